@@ -1,0 +1,1 @@
+"""Back ends: each stores the matrices, and multiplies, factors and solves with them."""

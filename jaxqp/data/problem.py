@@ -1,0 +1,76 @@
+"""The data of a quadratic program as one pytree."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxqp.data.sparse import as_sparse, is_sparse
+
+#: The array fields of a `Problem`, each with its number of dimensions for one problem.
+RANKS = {
+    "P": 2, "q": 1, "G": 2, "h": 1, "A": 2, "b": 1, "lb": 1, "ub": 1, "h_lower": 1, "constant": 0,
+}  # fmt: skip
+
+#: A limit of this magnitude or more is infinite.
+INFINITE_LIMIT = 1e20
+
+
+class Names(NamedTuple):
+    """What a file calls the problem, its variables, the rows of `G` and the rows of `A`."""
+
+    problem: str = ""
+    variables: tuple[str, ...] = ()
+    inequalities: tuple[str, ...] = ()
+    equalities: tuple[str, ...] = ()
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimize ½ xᵀPx + qᵀx + constant subject to h_lower ≤ Gx ≤ h, Ax = b, lb ≤ x ≤ ub.
+
+    The fields take what `jaxqp.solve` takes. As a pytree, a sparse matrix is its stored values:
+    the pattern is static, so the problem can be passed through `jit`, `vmap` and `grad`.
+
+    Attributes:
+        constant: Added to the objective.
+        objective_sign: -1 if the data is the negation of a cost to be maximized. The data is
+            minimized all the same, and the reported objective is multiplied by this sign.
+        names: The names that a file gave, if any.
+    """
+
+    P: Any
+    q: Any
+    G: Any = None
+    h: Any = None
+    A: Any = None
+    b: Any = None
+    lb: Any = None
+    ub: Any = None
+    _: dataclasses.KW_ONLY
+    h_lower: Any = None
+    constant: Any = None
+    objective_sign: int = 1
+    names: Names | None = dataclasses.field(default=None, repr=False)
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[int, Names | None]]:
+        children = [
+            (jax.tree_util.GetAttrKey(name), _as_child(getattr(self, name), name)) for name in RANKS
+        ]
+        return children, (self.objective_sign, self.names)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[int, Names | None], children: Any) -> "Problem":
+        sign, names = static
+        return cls(**dict(zip(RANKS, children, strict=True)), objective_sign=sign, names=names)
+
+
+def _as_child(value: Any, name: str) -> Any:
+    if is_sparse(value):
+        return as_sparse(value, name)
+    if isinstance(value, list | tuple):  # one array, not a subtree of scalars
+        traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+        return jax.numpy.asarray(value) if traced else np.asarray(value)
+    return value

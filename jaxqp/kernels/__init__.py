@@ -1,0 +1,1 @@
+"""Stateless CPU linear-algebra kernels in C++, and their loader."""
