@@ -1,1 +1,1 @@
-"""Problem files."""
+"""Problems in files: NumPy archives, MATLAB files, and MPS and QPS text."""

@@ -1,0 +1,162 @@
+"""MPS and QPS text: its lines, its sections, and the choice between its layouts."""
+
+import re
+
+from jaxqp.data.problem import Problem
+from jaxqp.files.messages import quoted
+from jaxqp.files.mps_fields import Layout, split_fixed, split_free, split_tabs, without_comment
+from jaxqp.files.mps_model import Model
+from jaxqp.files.text import decode
+
+#: The most characters in a line that is not a comment.
+LINE_LIMIT = 4096
+
+# A line that is neither blank nor a comment. An indented * may begin a name, such as *RHS*.
+_LINE = re.compile(r"^(?!\*)[^\S\n]*+(?!\*\s)\S.*", re.MULTILINE)
+
+_DATA_SECTIONS = {
+    "ROWS": Model.add_row,
+    "COLUMNS": Model.add_column_entries,
+    "RHS": Model.add_right_hand_sides,
+    "RANGES": Model.add_ranges,
+    "BOUNDS": Model.add_bound,
+    "QUADOBJ": Model.add_triangle_entries,
+    "QSECTION": Model.add_triangle_entries,
+    "QMATRIX": Model.add_matrix_entries,
+}
+_SETTINGS = {"OBJSENSE": Model.set_sense, "OBJNAME": Model.set_objective_name}
+_SYNONYMS = {
+    "OBJSENS": "OBJSENSE", "QUADS": "QUADOBJ", "HESSIAN": "QUADOBJ", "QUADRATIC": "QUADOBJ",
+}  # fmt: skip
+_REFUSED = {
+    "QCMATRIX": "quadratic constraints",
+    "CSECTION": "cone constraints",
+    "SOS": "special ordered sets",
+    "SETS": "special ordered sets",
+    "INDICATORS": "indicator constraints",
+    "GENCONS": "general constraints",
+    "PWLOBJ": "piecewise-linear objectives",
+    "LAZYCONS": "lazy constraints",
+    "USERCUTS": "user cuts",
+    **dict.fromkeys(
+        ("VARIABLES", "GROUPS", "CONSTANTS", "ELEMENTS", "ELEMENT", "GROUP"),
+        "SIF files that are not in QPS form",
+    ),
+}
+_KEYWORDS = {"NAME", "ENDATA", *_DATA_SECTIONS, *_SETTINGS, *_SYNONYMS, *_REFUSED}
+_TAKE_ARGUMENT = {"OBJSENS", "QSECTION", *_SETTINGS, *_REFUSED}
+_OUTSIDE = ("", "ENDATA")
+
+
+def read_mps(content: bytes) -> Problem:
+    """Read in the first layout that fits the whole file.
+
+    Nothing marks a file as fixed or free. The fixed layout goes first because it is the stricter.
+    If none fits, the one that got furthest has the error worth reporting.
+    """
+    text = decode(content)
+    layouts = [split_fixed, split_free, *([split_tabs] if "\t" in text else [])]
+    failures = []
+    for layout in layouts:
+        parser = _Parser(layout)
+        try:
+            parser.parse(text)
+        except ValueError as error:
+            failures.append((parser.position, layout is split_free, str(error)))
+        else:
+            return parser.model.to_problem()
+    position, _, cause = max(failures)
+    line = text.count("\n", 0, position) + 1
+    raise ValueError(f"line {line}: {cause}")
+
+
+class _Parser:
+    """Follows the sections of a file and hands each data line to the model."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.model = Model()
+        self.section = ""
+        self.position = 0  # where the current line starts
+        self.awaits_setting = False
+        self.ended_once = False
+
+    def parse(self, text: str) -> None:
+        for match in _LINE.finditer(text):
+            self.position = match.start()
+            try:
+                self._read_line(match[0])
+            except ValueError as error:
+                if match.end() < len(text) or not self.section or "ENDATA" in match[0].upper():
+                    raise
+                raise ValueError(f"the file is cut off before ENDATA: {error}") from None
+        if self.section != "ENDATA":
+            raise ValueError("the file is cut off before ENDATA" if self.section else "no MPS data")
+
+    def _read_line(self, line: str) -> None:
+        if len(line) > LINE_LIMIT:
+            raise ValueError(f"the line is longer than the limit of {LINE_LIMIT} characters")
+        words = line.split(maxsplit=2)
+        is_header = words[0].upper() in _KEYWORDS and self._is_header(line, words)
+        if self.section == "ENDATA" and not is_header:
+            return
+        if not line.isprintable() and not line.replace("\t", "").isprintable():
+            raise ValueError(f"control or invisible character in {quoted(line.strip())}")
+        if is_header:
+            self._start_section(words[0].upper(), line.strip()[len(words[0]) :].strip())
+        elif self.awaits_setting:
+            self._apply_setting(line)
+        elif len(words) == 1 and not line[0].isspace() and self.section:
+            raise ValueError(f"unknown section {quoted(words[0])}")
+        elif self.section in _DATA_SECTIONS:
+            fields = self.layout(line, self.section)
+            if "$" in line or "*" in line:
+                fields = without_comment(fields, self.model.rows, self.model.columns)
+            _DATA_SECTIONS[self.section](self.model, fields)
+        else:
+            raise ValueError(f"expected an MPS section such as ROWS, got {quoted(line.strip())}")
+
+    def _is_header(self, line: str, words: list[str]) -> bool:
+        """Whether a line that starts with a keyword opens a section, as RHS can be a name too."""
+        if self.section in _OUTSIDE or len(words) == 1:
+            return True
+        if line[0].isspace():
+            return words[0].upper() in _TAKE_ARGUMENT and self.section == "NAME"
+        if self.section not in _DATA_SECTIONS or words[1].startswith(("$", "* ")):
+            return True
+        return words[0].upper() == "CSECTION" or (
+            words[0].upper() in _TAKE_ARGUMENT and len(_before_comment(line).split()) == 2
+        )
+
+    def _start_section(self, keyword: str, argument: str) -> None:
+        if self.awaits_setting:
+            raise ValueError(f"{self.section} has no value")
+        section = _SYNONYMS.get(keyword, keyword)
+        if section in _REFUSED:
+            named = f" {quoted(argument)}" if argument else ""
+            raise ValueError(f"{_REFUSED[section]} are not supported ({section}{named})")
+        # Some writers put the quadratic part in a block of its own after the first ENDATA.
+        if self.ended_once and section in ("ROWS", "COLUMNS"):
+            raise ValueError("a second problem follows ENDATA; a file may hold only one")
+        self.section = section
+        argument = _before_comment(argument)
+        if section == "NAME" and not self.ended_once:
+            self.model.name = " ".join(argument.split())
+        elif section in _SETTINGS:
+            self.awaits_setting = True
+            if argument:
+                self._apply_setting(argument)
+        elif section == "QSECTION" and argument:
+            self.model.check_quadratic_row(argument)
+        elif section == "ENDATA":
+            self.model.check_complete()
+            self.ended_once = True
+
+    def _apply_setting(self, line: str) -> None:
+        _SETTINGS[self.section](self.model, _before_comment(line.strip()))
+        self.awaits_setting = False
+
+
+def _before_comment(text: str) -> str:
+    """A header or a setting without its trailing comment."""
+    return re.split(r"(?:^|\s)[$*]\s|\s\$", text, maxsplit=1)[0].strip()

@@ -1,0 +1,172 @@
+"""NumPy archives. The layout is in docs/files.md: keys may be added, but never change meaning."""
+
+import contextlib
+import io
+import math
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.lib import format as npy
+
+from jaxqp.data.problem import RANKS, Names, Problem
+from jaxqp.data.sparse import Pattern, SparseMatrix, as_sparse, is_sparse
+from jaxqp.files import storage
+from jaxqp.files.arrays import checked_problem
+from jaxqp.files.messages import quoted
+
+_SPARSE_KEYS = {
+    name: tuple(f"{name}_{part}" for part in ("data", "row", "col", "shape")) for name in "PGA"
+}
+_NAME_KEYS = ("problem_name", "variable_names", "inequality_names", "equality_names")
+_KEYS = {*RANKS, "objective_sign", *_NAME_KEYS}.union(*_SPARSE_KEYS.values())
+
+_END_RECORD = b"PK\x05\x06"
+_LARGEST_INDEX = np.iinfo(np.int32).max
+_HEADER_ALLOWANCE = 256  # bytes; numpy.save writes headers of 128 for these arrays
+
+# What zipfile and NumPy's header parser raise on damaged input.
+_DAMAGE = (
+    zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, OverflowError, RuntimeError,
+    SyntaxError, TypeError, ValueError,
+)  # fmt: skip
+
+
+def read_npz(content: bytes) -> Problem:
+    stored = _read_arrays(content)
+    fields: dict[str, Any] = {name: stored.get(name) for name in RANKS}
+    for name, keys in _SPARSE_KEYS.items():
+        if any(key in stored for key in keys):
+            fields[name] = _sparse_matrix(stored, name)
+    sign = stored.get("objective_sign", np.array(1))
+    if sign.shape or sign.dtype.kind not in "iuf" or sign not in (1, -1):
+        raise ValueError("objective_sign must be the single number 1 or -1")
+    return checked_problem(Problem(**fields, objective_sign=int(sign), names=_names(stored)))
+
+
+def write_npz(problem: Problem, stream: BinaryIO) -> None:
+    stored: dict[str, Any] = {}
+    for name in RANKS:
+        value = getattr(problem, name)
+        if is_sparse(value):
+            matrix = as_sparse(value, name)
+            pattern = matrix.pattern
+            parts = (matrix.data, pattern.rows, pattern.columns, np.array(pattern.shape))
+            stored.update(zip(_SPARSE_KEYS[name], parts, strict=True))
+        elif value is not None:
+            stored[name] = value
+    if problem.objective_sign != 1:
+        stored["objective_sign"] = np.array(-1)
+    if problem.names is not None:
+        for key, names in zip(_NAME_KEYS, problem.names, strict=True):
+            stored[key] = np.array(names, dtype=str)
+    size = sum(_loaded_size(a.shape, a.dtype) + _HEADER_ALLOWANCE for a in stored.values())
+    storage.check_size(size, storage.ARRAY_LIMIT)  # never write what could not be read again
+    np.savez(stream, **stored)
+
+
+def _loaded_size(shape: tuple[int, ...], dtype: np.dtype) -> int:
+    return math.prod(shape) * max(dtype.itemsize, 8)
+
+
+@contextlib.contextmanager
+def _reporting_damage(what: str) -> Iterator[None]:
+    try:
+        yield
+    except _DAMAGE as error:
+        raise ValueError(f"{what} is corrupt or cut off: {quoted(str(error))}") from None
+
+
+def _read_arrays(content: bytes) -> dict[str, np.ndarray]:
+    """Every array of the archive. Nothing is allocated until all the headers have passed."""
+    with _reporting_damage("the zip archive"):
+        archive = zipfile.ZipFile(io.BytesIO(content))
+    members = _members(archive, content)
+    storage.check_size(sum(member.file_size for member in members.values()), storage.ARRAY_LIMIT)
+    size = sum(_loaded_size(*_header(archive, member, key)) for key, member in members.items())
+    storage.check_size(size, storage.ARRAY_LIMIT)
+    arrays = {}
+    for key, member in members.items():
+        with _reporting_damage(f"the array {key}"), archive.open(member) as stream:
+            arrays[key] = npy.read_array(stream, allow_pickle=False)
+    return arrays
+
+
+def _members(archive: zipfile.ZipFile, content: bytes) -> dict[str, zipfile.ZipInfo]:
+    members = {}
+    for member in archive.infolist():
+        key = member.filename.removesuffix(".npy")
+        if key not in _KEYS:
+            raise ValueError(f"unknown key {quoted(key)}; the arrays are named {', '.join(RANKS)}")
+        if key in members:
+            raise ValueError(f"the key {key} appears twice")
+        # zipfile bounds the output of these two methods only, and NumPy uses no other.
+        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise ValueError(f"{key} is compressed in a way that NumPy does not write")
+        members[key] = member
+    # Damage to the directory can hide its last entries, and zipfile does not count them.
+    count_at = content.rfind(_END_RECORD) + 10
+    if int.from_bytes(content[count_at : count_at + 2], "little") not in (len(members), 0xFFFF):
+        raise ValueError("the zip archive is corrupt: its directory is incomplete")
+    return members
+
+
+def _header(
+    archive: zipfile.ZipFile, member: zipfile.ZipInfo, key: str
+) -> tuple[tuple[int, ...], np.dtype]:
+    with _reporting_damage(f"the array {key}"), archive.open(member) as whole:
+        stream = io.BytesIO(whole.read(4 * _HEADER_ALLOWANCE))
+        short = npy.read_magic(stream) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if short else npy.read_array_header_2_0)(
+            stream
+        )
+    if dtype.hasobject:
+        raise ValueError(
+            f"{key} is an object array, and nothing is unpickled. Leave out a block rather than "
+            "saving None, and save sparse matrices with jaxqp.write_problem"
+        )
+    size = math.prod(shape) * dtype.itemsize
+    if min(shape, default=0) < 0 or size != member.file_size - stream.tell():
+        raise ValueError(f"the array {key} is corrupt or cut off: its size is not that of {shape}")
+    return shape, dtype
+
+
+def _sparse_matrix(stored: dict[str, np.ndarray], name: str) -> SparseMatrix:
+    keys = _SPARSE_KEYS[name]
+    if name in stored:
+        raise ValueError(f"{name} is stored both dense and sparse")
+    if missing := [key for key in keys if key not in stored]:
+        raise ValueError(f"sparse {name} lacks {', '.join(missing)}")
+    for key in keys[1:]:
+        if stored[key].dtype.kind not in "iu" or stored[key].ndim != 1:
+            raise ValueError(f"{key} must be a vector of integers")
+    data, rows, columns, shape = (stored[key] for key in keys)
+    if shape.size != 2 or shape.min() < 0 or int(shape.max()) > _LARGEST_INDEX:
+        raise ValueError(f"{name}_shape must be two sizes from 0 to {_LARGEST_INDEX}")
+    if not data.shape[-1:] == rows.shape == columns.shape:
+        raise ValueError(
+            f"{', '.join(keys[:3])} have shapes {data.shape}, {rows.shape}, {columns.shape}, "
+            "but must be equally long"
+        )
+    for key, indices, size in zip(keys[1:3], (rows, columns), shape.tolist(), strict=True):
+        if indices.size and not 0 <= int(indices.min()) <= int(indices.max()) < size:
+            raise ValueError(f"{key} has an index outside 0 to {size - 1}")
+    return SparseMatrix(data, Pattern(tuple(shape), rows, columns))
+
+
+def _names(stored: dict[str, np.ndarray]) -> Names | None:
+    fields: dict[str, Any] = {}
+    for field, key in zip(Names._fields, _NAME_KEYS, strict=True):
+        if key not in stored:
+            continue
+        array, single = stored[key], field == "problem"
+        if array.ndim != (0 if single else 1) or (array.size and array.dtype.kind != "U"):
+            raise ValueError(f"{key} must be {'a string' if single else 'a vector of strings'}")
+        codes = np.frombuffer(array.tobytes(), f"{array.dtype.str[0]}u4")
+        if codes.max(initial=0) > 0x10FFFF:
+            raise ValueError(f"{key} is not Unicode text")
+        fields[field] = array.item() if single else tuple(array.tolist())
+    return Names(**fields) if fields else None

@@ -1,0 +1,49 @@
+"""Bytes to text, whichever way an editor or an operating system saved it."""
+
+import codecs
+
+# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+)
+_END_PADDING = "\x00\x1a"  # left by block devices and by DOS
+
+
+def decode(content: bytes) -> str:
+    """The text, with no byte-order mark, "\\n" for each line ending, and ordinary spaces."""
+    encoding = _wide_encoding(content)
+    if encoding is None:
+        return _tidy(_decode_narrow(content.removeprefix(codecs.BOM_UTF8)))
+    try:
+        return _tidy(content.decode(encoding))
+    except UnicodeDecodeError as error:
+        line = _tidy(content[: error.start].decode(encoding)).count("\n") + 1
+        raise ValueError(f"line {line}: the {encoding} text is corrupt or cut off") from None
+
+
+def _wide_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows in the zero half of the first character, which is ASCII.
+    if content[:2].count(0) == 1:
+        return "utf-16-be" if content[0] == 0 else "utf-16-le"
+    return None
+
+
+def _decode_narrow(content: bytes) -> str:
+    # Keywords and numbers are ASCII, so a wrong guess can only change how a name is spelled.
+    for encoding in ("utf-8", "cp1252"):
+        try:
+            return content.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    return content.decode("latin-1")
+
+
+def _tidy(text: str) -> str:
+    text = text.replace("\ufeff", "").rstrip(_END_PADDING)
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").replace("\f", " ")
