@@ -1,0 +1,1 @@
+"""Sparse linear algebra on the CPU: a cached analysis of the pattern, and kernels on the values."""

@@ -1,0 +1,73 @@
+"""Chooses the order of elimination: minimum degree, or nested dissection when that is cheaper."""
+
+import ctypes
+import functools
+import importlib.machinery
+import importlib.util
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from jaxqp.backends.sparse.symbolic import Fill, predict_fill
+
+# A vertex with more than this many times √size neighbours is dense, as in AMD.
+_DENSE_DEGREE = 10
+# METIS is tried once a factorization takes this many flops for each edge and vertex of the graph.
+_DISSECTION_FLOPS = 200
+# An entry of L is read by every solve, at memory speed; that is worth this many flops in BLAS.
+_ENTRY_FLOPS = 100
+
+
+class Ordering(NamedTuple):
+    name: str
+    order: np.ndarray
+    fill: Fill
+
+
+def choose_ordering(graph: scipy.sparse.csr_array) -> Ordering:
+    """Order a symmetric graph with no loops. Dense vertices go last, unseen by the heuristics."""
+    degrees = np.diff(graph.indptr)
+    is_dense = degrees > _DENSE_DEGREE * np.sqrt(degrees.size)
+    kept, dense = np.flatnonzero(~is_dense), np.flatnonzero(is_dense)
+    rest = graph[kept][:, kept] if dense.size else graph
+    dense = dense[np.argsort(degrees[dense], kind="stable")]
+
+    def attempt(name: str, first: np.ndarray) -> Ordering:
+        order = np.concatenate([kept[first], dense])
+        return Ordering(name, order, predict_fill(graph, order))
+
+    if rest.nnz == 0:
+        return attempt("natural", np.arange(kept.size))
+    candidates = []
+    if (amd_order := _load_amd()) is not None:
+        candidates.append(attempt("amd", _minimum_degree(amd_order, rest)))
+    if not candidates or candidates[0].fill.flops > _DISSECTION_FLOPS * (graph.nnz + degrees.size):
+        candidates.append(attempt("metis", _nested_dissection(rest)))
+    return min(candidates, key=lambda c: c.fill.flops + _ENTRY_FLOPS * c.fill.entries)
+
+
+@functools.cache
+def _load_amd() -> Callable[..., Any] | None:
+    """SuiteSparse's C function, if its wheel exports it: the Python wrapper takes dense input."""
+    package = importlib.util.find_spec("suitesparse_amd")
+    folders = package.submodule_search_locations if package else None
+    extension = importlib.machinery.PathFinder.find_spec("_amd", folders or [])
+    return getattr(ctypes.CDLL(extension.origin), "amd_order", None) if extension else None
+
+
+def _minimum_degree(amd_order: Callable[..., Any], graph: scipy.sparse.csr_array) -> np.ndarray:
+    starts, neighbours = (np.ascontiguousarray(a, np.int32) for a in (graph.indptr, graph.indices))
+    order = np.empty(graph.shape[0], np.int32)
+    if amd_order(order.size, starts.ctypes, neighbours.ctypes, order.ctypes, None, None) < 0:
+        raise MemoryError("out of memory while ordering the sparse pattern")
+    return order
+
+
+def _nested_dissection(graph: scipy.sparse.csr_array) -> np.ndarray:
+    import pymetis
+
+    arrays: Any = (a.astype(pymetis.zero_copy_dtype()) for a in (graph.indptr, graph.indices))
+    order, _ = pymetis.nested_dissection(pymetis.CSRAdjacency(*arrays))
+    return np.asarray(order)
