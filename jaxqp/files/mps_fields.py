@@ -13,6 +13,7 @@ Layout = Callable[[str, str], list[str]]
 FIXED_NAME_WIDTH = 8
 
 _COMMENT_MARKS = ("$", "*")
+_WITH_TYPE = ("ROWS", "BOUNDS")  # sections whose lines start with a type code
 
 # Fortran writes D for E in double precision, and drops the letter from a three-digit exponent.
 _FORTRAN_NUMBER = re.compile(r"([+-]?(?:\d++\.?\d*+|\.\d++))(?:[dD]|(?=[+-]))([+-]?\d++)", re.ASCII)
@@ -25,7 +26,9 @@ def split_free(line: str, section: str) -> list[str]:
 def split_tabs(line: str, section: str) -> list[str]:
     """Fields between tabs, so that names may hold spaces."""
     fields = [field.strip() for field in line.split("\t") if field.strip()]
-    return fields if len(fields) > 1 else line.split()
+    if len(fields) == 1:
+        return line.split()
+    return [*fields[0].split(maxsplit=1), *fields[1:]] if section in _WITH_TYPE else fields
 
 
 def split_fixed(line: str, section: str) -> list[str]:
@@ -35,7 +38,7 @@ def split_fixed(line: str, section: str) -> list[str]:
     """
     line = line.expandtabs()
     code, first = line[1:3].strip(), line[4:12].strip()
-    has_code = section in ("ROWS", "BOUNDS")
+    has_code = section in _WITH_TYPE
     gaps = line[0] + line[3:4] + (line[12:13] if section == "ROWS" else line[12:14] + line[22:24])
     if not gaps.isspace() or bool(code) != has_code:
         raise ValueError("the fields are not in the columns of the fixed format")

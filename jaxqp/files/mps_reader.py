@@ -45,7 +45,6 @@ _REFUSED = {
 }
 _KEYWORDS = {"NAME", "ENDATA", *_DATA_SECTIONS, *_SETTINGS, *_SYNONYMS, *_REFUSED}
 _TAKE_ARGUMENT = {"OBJSENS", "QSECTION", *_SETTINGS, *_REFUSED}
-_OUTSIDE = ("", "ENDATA")
 
 
 def read_mps(content: bytes) -> Problem:
@@ -97,7 +96,7 @@ class _Parser:
         if len(line) > LINE_LIMIT:
             raise ValueError(f"the line is longer than the limit of {LINE_LIMIT} characters")
         words = line.split(maxsplit=2)
-        is_header = words[0].upper() in _KEYWORDS and self._is_header(line, words)
+        is_header = words[0].upper() in _KEYWORDS and self._is_header(line)
         if self.section == "ENDATA" and not is_header:
             return
         if not line.isprintable() and not line.replace("\t", "").isprintable():
@@ -116,17 +115,16 @@ class _Parser:
         else:
             raise ValueError(f"expected an MPS section such as ROWS, got {quoted(line.strip())}")
 
-    def _is_header(self, line: str, words: list[str]) -> bool:
+    def _is_header(self, line: str) -> bool:
         """Whether a line that starts with a keyword opens a section, as RHS can be a name too."""
-        if self.section in _OUTSIDE or len(words) == 1:
+        if self.section not in _DATA_SECTIONS:
             return True
         if line[0].isspace():
-            return words[0].upper() in _TAKE_ARGUMENT and self.section == "NAME"
-        if self.section not in _DATA_SECTIONS or words[1].startswith(("$", "* ")):
-            return True
-        return words[0].upper() == "CSECTION" or (
-            words[0].upper() in _TAKE_ARGUMENT and len(_before_comment(line).split()) == 2
-        )
+            return len(line.split()) == 1
+        keyword, *arguments = _before_comment(line).upper().split()
+        if keyword in _TAKE_ARGUMENT:
+            return len(arguments) <= 1 or keyword == "CSECTION"
+        return not arguments
 
     def _start_section(self, keyword: str, argument: str) -> None:
         if self.awaits_setting:

@@ -119,10 +119,9 @@ def _header(
 ) -> tuple[tuple[int, ...], np.dtype]:
     with _reporting_damage(f"the array {key}"), archive.open(member) as whole:
         stream = io.BytesIO(whole.read(4 * _HEADER_ALLOWANCE))
-        short = npy.read_magic(stream) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if short else npy.read_array_header_2_0)(
-            stream
-        )
+        major, _ = npy.read_magic(stream)
+        read_header = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
+        shape, _, dtype = read_header(stream)
     if dtype.hasobject:
         raise ValueError(
             f"{key} is an object array, and nothing is unpickled. Leave out a block rather than "
