@@ -11,6 +11,11 @@ _MARKS = (
 )
 _END_PADDING = "\x00\x1a"  # left by block devices and by DOS
 
+# From the stand-in for each byte that is not UTF-8 to its letter. Latin-1 letters are the same.
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
+
 
 def decode(content: bytes) -> str:
     """The text, with no byte-order mark, "\\n" for each line ending, and ordinary spaces."""
@@ -36,12 +41,11 @@ def _wide_encoding(content: bytes) -> str | None:
 
 def _decode_narrow(content: bytes) -> str:
     # Keywords and numbers are ASCII, so a wrong guess can only change how a name is spelled.
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            return content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return content.decode("latin-1")
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        # Byte by byte, so that a stray one in a comment does not garble the UTF-8 names.
+        return content.decode(errors="surrogateescape").translate(_WINDOWS_1252)
 
 
 def _tidy(text: str) -> str:

@@ -37,6 +37,7 @@ SAVED_AS = {
     "utf-16 unmarked": lambda text: text.encode("utf-16-le"),
     "utf-32": lambda text: text.encode("utf-32"),
     "latin-1": lambda text: text.encode("latin-1"),
+    "stray byte": lambda text: b"* \xff\x81\n" + text.encode(),
     "gzip": lambda text: gzip.compress(text.encode("utf-16")),
     "lower case": upper_case_lowered,
     "blank lines": lambda text: text.replace("\n", "\n\n \t\n"),
