@@ -2,25 +2,18 @@
 #include <algorithm>
 #include <limits>
 
-#include "blas.h"
 #include "sparse/numeric.h"
+#include "sparse/product.h"
 
 namespace jaxqp::sparse {
 namespace {
 
-// Panels up to this width are applied straight to their targets, with no call to BLAS.
+// Panels up to this width are applied straight to their targets, with no dense product.
 constexpr Index kNarrow = 4;
 // Columns of a panel are eliminated by plain loops this many at a time.
 constexpr Index kStrip = 8;
 // The replacement of a failed pivot, in rounding errors of the terms that were summed into it.
 constexpr int kFailedPivot = 64;
-
-// c = beta c + alpha a bᵀ
-template <typename T>
-void Gemm(int m, int n, int k, T alpha, const T* a, int lda, const T* b, int ldb, T beta, T* c,
-          int ldc) {
-  Blas<T>::gemm("N", "T", &m, &n, &k, &alpha, a, &lda, b, &ldb, &beta, c, &ldc);
-}
 
 template <typename T>
 class Elimination {
@@ -98,8 +91,9 @@ class Elimination {
       const Index span = end & -end, count = std::min(span, node.width - end);
       Weigh(height, end - span, span, end, count);
       for (Index i = 0; i < count; ++i) magnitudes_[step_ + end + i] += sums_[i];
-      Gemm<T>(height - end, count, span, -1, panel_ + (end - span) * height + end, height,
-              weighted_, count, 1, panel_ + end * height + end, height);
+      SubtractLowerProduct<T>(height - end, count, span,
+                              {panel_ + (end - span) * height + end, height}, {weighted_, count},
+                              {panel_ + end * height + end, height}, false);
     }
     Weigh(height, 0, node.width, node.width, node.below);
     for (Index i = 0; i < node.below; ++i) magnitudes_[rows_[i]] += sums_[i];
@@ -169,20 +163,19 @@ class Elimination {
 
   void WideUpdate(Supernode node) {
     const Index below = node.below;
-    // The upper triangle of each block is wasted work, so small updates take thin blocks.
-    const Index block = std::clamp(below / 32 * 8, 24, kUpdateColumns);
     Index begin = 0, end = 0;
     ForEachUpdateColumn(below, [&](Index j, T* target, const Index* places) {
       if (j == end) {
-        begin = j, end = std::min(j + block, below);
-        Gemm<T>(below - j, end - j, node.width, 1, panel_ + node.width + j, node.height(),
-                weighted_ + j, below, 0, product_, below - j);
+        begin = j, end = std::min(j + kUpdateColumns, below);
+        SubtractLowerProduct<T>(below - j, end - j, node.width,
+                                {panel_ + node.width + j, node.height()}, {weighted_ + j, below},
+                                {product_, below - j}, true);
       }
       const T* __restrict product = product_ + (j - begin) * (below - begin) - begin;
       if (const Index shift = places[j] - j; places[below - 1] == below - 1 + shift) {
-        for (Index i = j; i < below; ++i) target[i + shift] -= product[i];
+        for (Index i = j; i < below; ++i) target[i + shift] += product[i];
       } else {
-        for (Index i = j; i < below; ++i) target[places[i]] -= product[i];
+        for (Index i = j; i < below; ++i) target[places[i]] += product[i];
       }
     });
   }
