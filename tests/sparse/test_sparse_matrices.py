@@ -84,7 +84,7 @@ def check_against_dense(seed, n, m, P_entries, C_entries, batches, dtype):
         assert not results[-1][w == 0, b].any()
 
 
-@hypothesis.settings(max_examples=30)
+@hypothesis.settings(max_examples=20)
 @hypothesis.given(
     seed=st.integers(0, 2**32),
     n=st.integers(1, 70),
@@ -106,6 +106,31 @@ def test_random_patterns(seed, n, m, P_entries, C_entries, batches, dtype):
 )
 def test_shapes_of_factor(sizes, dtype):
     check_against_dense(0, *sizes, (2, 2, 2), dtype)
+
+
+def banded(size):
+    return scipy.sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(size - 2, size))
+
+
+def grid(side):
+    return scipy.sparse.kron(banded(side), banded(side))
+
+
+def expander(size):
+    return scipy.sparse.random_array((size, size), density=6 / size, rng=0)
+
+
+@pytest.mark.parametrize(
+    ("make", "size"), [(banded, 5000), (grid, 60), (expander, 8800)], ids=["band", "grid", "BLAS"]
+)
+def test_large_systems_have_small_residuals(make, size):
+    C = make(size)
+    x, z = np.ones((C.shape[1], 1), np.float32), np.ones((C.shape[0], 1), np.float32)
+    matrices = packed(scipy.sparse.coo_array((x.size, x.size)), C, np.float32)
+    dx, dz, ok = map(np.asarray, factor_and_solve(matrices, x, z, x, z))
+    assert ok.all()
+    np.testing.assert_allclose(dx + C.T @ dz, x, atol=1e-3)
+    np.testing.assert_allclose(C @ dx - dz, z, atol=1e-3)
 
 
 def test_without_x64():

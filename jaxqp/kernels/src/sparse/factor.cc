@@ -12,6 +12,8 @@ namespace {
 constexpr Index kNarrow = 4;
 // Columns of a panel are eliminated by plain loops this many at a time.
 constexpr Index kStrip = 8;
+// The target of an update is fetched this many columns before it is needed.
+constexpr Index kLookahead = 2;
 // The replacement of a failed pivot, in rounding errors of the terms that were summed into it.
 constexpr int kFailedPivot = 64;
 
@@ -30,22 +32,27 @@ class Elimination {
         rows_(plan.rows),
         updates_(plan.updates) {}
 
-  JAXQP_SPARSE_CLONES bool Run() {
-    for (Index s = 0; s < plan_.header.supernode_count; ++s) {
-      const Supernode node = plan_.supernodes[s];
-      if (node.is_short_column()) {
-        ShortColumn<0>(node.below);
+  JAXQP_SPARSE_CLONES bool Eliminate() {
+    for (Index r = 0; r < plan_.header.run_count; ++r) {
+      const Run run = plan_.runs[r];
+      if (run.shape.is_short_column()) {
+        WithConstant<0, kShortColumn>(run.shape.below, [&](auto below) {
+          for (Index s = 0; s < run.count; ++s, Advance({1, below})) ShortColumn<below>();
+        });
       } else {
-        Panel(node);
+        for (Index s = 0; s < run.count; ++s, Advance(run.shape)) Panel(run.shape);
       }
-      step_ += node.width;
-      panel_ += node.size();
-      rows_ += node.below;
     }
     return ok_;
   }
 
  private:
+  void Advance(Supernode node) {
+    step_ += node.width;
+    panel_ += node.size();
+    rows_ += node.below;
+  }
+
   // A pivot smaller than the rounding error of its terms is noise, and dividing by it would spoil
   // the rest of the factor, so it is raised to that size. Only a wrong sign counts as a failure.
   T Pivot(T value, Index step) {
@@ -62,22 +69,21 @@ class Elimination {
   }
 
   template <Index kBelow>
-  void ShortColumn(Index below) {
-    if constexpr (kBelow < kShortColumn) {
-      if (below != kBelow) return ShortColumn<kBelow + 1>(below);
-    }
+  void ShortColumn() {
     const T inverse = panel_[0] = 1 / Pivot(panel_[0], step_);
     T column[kBelow + 1], scaled[kBelow + 1];
     for (Index i = 0; i < kBelow; ++i) {
       column[i] = panel_[i + 1];
       panel_[i + 1] = scaled[i] = column[i] * inverse;
     }
+    const Index* addresses = updates_;
 #pragma GCC unroll 8
     for (Index j = 0; j < kBelow; ++j) {
       magnitudes_[rows_[j]] += std::abs(scaled[j] * column[j]);
 #pragma GCC unroll 8
-      for (Index i = j; i < kBelow; ++i) factor_[*updates_++] -= scaled[i] * column[j];
+      for (Index i = j; i < kBelow; ++i) factor_[*addresses++] -= scaled[i] * column[j];
     }
+    updates_ = addresses;
   }
 
   void Panel(Supernode node) {
@@ -97,8 +103,8 @@ class Elimination {
     }
     Weigh(height, 0, node.width, node.width, node.below);
     for (Index i = 0; i < node.below; ++i) magnitudes_[rows_[i]] += sums_[i];
-    if (node.width <= kNarrow) return NarrowUpdate<1>(node);
-    WideUpdate(node);
+    if (node.width > kNarrow) return WideUpdate(node);
+    WithConstant<1, kNarrow>(node.width, [&](auto width) { NarrowUpdate<width>(node); });
   }
 
   void Strip(Index height, Index begin, Index end) {
@@ -139,15 +145,20 @@ class Elimination {
       const Index end = j + updates_[0], address = updates_[1], height = updates_[2];
       const Index* places = updates_ + kRecordHeader - j;
       updates_ = places + below;
-      for (; j < end; ++j) apply(j, factor_ + address + places[j] * height, places);
+      const auto target = [&](Index column) { return factor_ + address + places[column] * height; };
+      for (; j < end; ++j) {
+        // Targets are far apart and seldom in cache.
+        if (j + kLookahead < end) {
+          const T* later = target(j + kLookahead);
+          for (Index i = j; i < below; i += 8) __builtin_prefetch(later + places[i]);
+        }
+        apply(j, target(j), places);
+      }
     }
   }
 
   template <Index kWidth>
   void NarrowUpdate(Supernode node) {
-    if constexpr (kWidth < kNarrow) {
-      if (node.width != kWidth) return NarrowUpdate<kWidth + 1>(node);
-    }
     const int64_t below = node.below, height = node.height();
     const T* lower = panel_ + kWidth;
     ForEachUpdateColumn(below, [&](Index j, T* target, const Index* places) {
@@ -215,7 +226,7 @@ bool Factor(const Plan& plan, const Matrices<T>& a, Strided<const T> diagonal,
     assemble(i, 1, a.diagonal[i] + diagonal[i], std::abs(a.diagonal[i]) + std::abs(diagonal[i]));
   }
   for (Index i = 0; i < a.m; ++i) assemble(a.n + i, scales[i] = std::sqrt(weights[i]), -1, 1);
-  return Elimination<T>(plan, a.n, factor, scratch).Run();
+  return Elimination<T>(plan, a.n, factor, scratch).Eliminate();
 }
 
 template decltype(Factor<float>) Factor<float>;

@@ -16,6 +16,15 @@
 
 namespace jaxqp::sparse {
 
+// Calls visit with `value`, which lies between kFirst and kLast, as a compile-time constant.
+template <Index kFirst, Index kLast, typename Visit>
+void WithConstant(Index value, Visit visit) {
+  if constexpr (kFirst < kLast) {
+    if (value != kFirst) return WithConstant<kFirst + 1, kLast>(value, visit);
+  }
+  visit(std::integral_constant<Index, kFirst>{});
+}
+
 inline int64_t FactorScratch(const Plan::Header& header) {
   return header.size + int64_t{header.max_height} * (kMaxWidth + kUpdateColumns + 1);
 }

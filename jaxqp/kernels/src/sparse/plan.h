@@ -26,16 +26,22 @@ struct Supernode {
   bool is_short_column() const { return width == 1 && below <= kShortColumn; }
 };
 
+// Consecutive supernodes of one shape, which the kernels take in one specialized loop.
+struct Run {
+  Supernode shape;
+  Index count;
+};
+
 // A view of the one integer array that holds the header and then the lists, in this order.
 struct Plan {
   struct Header {
-    Index size, supernode_count, row_count, entry_count, panel_size, max_height;
+    Index size, run_count, row_count, entry_count, panel_size, max_height;
   };
 
   explicit Plan(const Index* data)
       : header(*reinterpret_cast<const Header*>(data)),
-        supernodes(reinterpret_cast<const Supernode*>(data + sizeof(Header) / sizeof(Index))),
-        order(reinterpret_cast<const Index*>(supernodes + header.supernode_count)),
+        runs(reinterpret_cast<const Run*>(data + sizeof(Header) / sizeof(Index))),
+        order(reinterpret_cast<const Index*>(runs + header.run_count)),
         rank(order + header.size),
         rows(rank + header.size),
         diagonals(rows + header.row_count),
@@ -43,7 +49,7 @@ struct Plan {
         updates(entries + header.entry_count) {}
 
   Header header;
-  const Supernode* supernodes;
+  const Run* runs;
   const Index* order;      // The row of K that is eliminated at each step.
   const Index* rank;       // The step at which each row of K is eliminated.
   const Index* rows;       // For each supernode, the steps of its rows below, ascending.

@@ -9,8 +9,13 @@ namespace jaxqp::sparse {
 namespace {
 
 // Products of this many multiply-adds go to BLAS. It would share far smaller ones among threads
-// too, and on a busy machine wait milliseconds for them each time.
+// too, and on a busy machine wait milliseconds for them each time, so where the tiles below are as
+// fast as BLAS it gets only the products that take that long anyway.
+#ifdef __x86_64__
 constexpr int64_t kBlasProduct = 1 << 27;
+#else
+constexpr int64_t kBlasProduct = 1 << 16;
+#endif
 
 // Holds a tile of c, two SIMD vectors by kColumns, in registers.
 template <int kBytes, int kColumns, typename T>

@@ -9,13 +9,15 @@ namespace {
 // Columns are applied this many at a time, so the vector is read once for all of them.
 constexpr Index kBlock = 4;
 
-// Calls visit with `width`, which is at most kBlock, as a compile-time constant.
-template <Index kWidth = 1, typename Visit>
-void WithWidth(Index width, Visit visit) {
-  if constexpr (kWidth < kBlock) {
-    if (width != kWidth) return WithWidth<kWidth + 1>(width, visit);
+// A large factor streams from memory, in too many short runs for the processor to foresee.
+constexpr int kPrefetchBytes = 4096, kCacheLine = 64;
+
+template <typename T>
+void Prefetch(const T* start, int64_t count, int shift) {
+  const uintptr_t address = reinterpret_cast<uintptr_t>(start) + shift;
+  for (uint64_t byte = 0; byte < count * sizeof(T); byte += kCacheLine) {
+    __builtin_prefetch(reinterpret_cast<const void*>(address + byte));
   }
-  visit(std::integral_constant<Index, kWidth>{});
 }
 
 // In the next two functions `block` points at a diagonal entry, `x` at the block's own unknowns,
@@ -72,71 +74,124 @@ Index BackwardVectors(const T* block, int64_t height, Index below, T* x) {
   return below;
 }
 
+// Where a supernode starts in the order of elimination, in the factor and in the list of rows.
+template <typename T>
+struct Cursor {
+  int64_t step;
+  const T* panel;
+  const Index* rows;
+
+  void Move(Supernode node, int64_t count) {
+    step += count * node.width;
+    panel += count * node.size();
+    rows += count * node.below;
+  }
+};
+
 // A wide panel works on a contiguous copy of its unknowns.
 template <typename T>
-void Gather(Supernode node, const T* own, const T* x, const Index* rows, T* dense) {
-  for (Index i = 0; i < node.width; ++i) dense[i] = own[i];
-  for (Index i = 0; i < node.below; ++i) dense[node.width + i] = x[rows[i]];
+void Gather(Supernode node, Cursor<T> at, const T* x, T* dense) {
+  for (Index i = 0; i < node.width; ++i) dense[i] = x[at.step + i];
+  for (Index i = 0; i < node.below; ++i) dense[node.width + i] = x[at.rows[i]];
 }
 
-// x ← D⁻¹ L⁻¹ x
 template <typename T>
-JAXQP_SPARSE_CLONES void Forward(const Plan& plan, const T* panel, T* x, T* dense) {
-  const Index* rows = plan.rows;
-  T* own = x;
-  for (Index s = 0; s < plan.header.supernode_count; ++s) {
-    const Supernode node = plan.supernodes[s];
-    const int64_t height = node.height();
-    if (node.width <= kBlock) {
-      WithWidth(node.width, [&](auto width) {
-        ForwardBlock<width>(panel, height, node.below, own,
-                            [&](Index i) -> T& { return x[rows[i]]; });
-      });
-    } else {
-      Gather(node, own, x, rows, dense);
-      for (Index j = 0; j < node.width; j += kBlock) {
-        WithWidth(std::min(kBlock, node.width - j), [&](auto width) {
-          T* rest = dense + j + width;
-          ForwardBlock<width>(panel + j * height + j, height, height - j - width, dense + j,
-                              [&](Index i) -> T& { return rest[i]; });
-        });
-      }
-      for (Index i = 0; i < node.width; ++i) own[i] = dense[i];
-      for (Index i = 0; i < node.below; ++i) x[rows[i]] = dense[node.width + i];
+JAXQP_SPARSE_CLONES void ForwardPanel(Supernode node, Cursor<T> at, T* x, T* dense) {
+  const int64_t height = node.height();
+  if (node.width <= kBlock) {
+    return WithConstant<1, kBlock>(node.width, [&](auto width) {
+      ForwardBlock<width>(at.panel, height, node.below, x + at.step,
+                          [&](Index i) -> T& { return x[at.rows[i]]; });
+    });
+  }
+  Gather(node, at, x, dense);
+  for (Index j = 0; j < node.width; j += kBlock) {
+    WithConstant<1, kBlock>(std::min(kBlock, node.width - j), [&](auto width) {
+      Prefetch(at.panel + j * height, width * height, kPrefetchBytes);
+      T* rest = dense + j + width;
+      ForwardBlock<width>(at.panel + j * height + j, height, height - j - width, dense + j,
+                          [&](Index i) -> T& { return rest[i]; });
+    });
+  }
+  for (Index i = 0; i < node.width; ++i) x[at.step + i] = dense[i];
+  for (Index i = 0; i < node.below; ++i) x[at.rows[i]] = dense[node.width + i];
+}
+
+template <typename T>
+JAXQP_SPARSE_CLONES void BackwardPanel(Supernode node, Cursor<T> at, T* x, T* dense) {
+  const int64_t height = node.height();
+  if (node.width <= kBlock) {
+    return WithConstant<1, kBlock>(node.width, [&](auto width) {
+      BackwardBlock<width>(at.panel, height, node.below, x + at.step,
+                           [&](Index i) { return x[at.rows[i]]; });
+    });
+  }
+  Gather(node, at, x, dense);
+  for (Index j = (node.width - 1) / kBlock * kBlock; j >= 0; j -= kBlock) {
+    WithConstant<1, kBlock>(std::min(kBlock, node.width - j), [&](auto width) {
+      Prefetch(at.panel + j * height, width * height, -kPrefetchBytes);
+      const T *block = at.panel + j * height + j, *rest = dense + j + width;
+      const Index left = BackwardVectors<width>(block, height, height - j - width, dense + j);
+      BackwardBlock<width>(block, height, left, dense + j, [&](Index i) { return rest[i]; });
+    });
+  }
+  for (Index i = 0; i < node.width; ++i) x[at.step + i] = dense[i];
+}
+
+// In a band, each column needs the result of the one before. The next two functions pass it on in
+// a register, which is several times quicker than through memory.
+template <Index kBelow, typename T>
+void ForwardColumns(Index count, Cursor<T>& at, T* __restrict x) {
+  Index held_step = -1;
+  T held = 0;
+  for (; count > 0; --count, at.Move({1, kBelow}, 1)) {
+    const T value = held_step == at.step ? held : x[at.step];
+    x[at.step] = value * at.panel[0];
+    for (Index i = kBelow - 1; i >= 0; --i) {
+      held_step = at.rows[i];
+      held = x[held_step] -= at.panel[i + 1] * value;
     }
-    own += node.width;
-    panel += node.size();
-    rows += node.below;
   }
 }
 
-// x ← L⁻ᵀ x
+template <Index kBelow, typename T>
+void BackwardColumns(Index count, Cursor<T>& at, T* __restrict x) {
+  T held = kBelow > 0 ? x[at.step] : 0;
+  for (; count > 0; --count) {
+    at.Move({1, kBelow}, -1);
+    T value = x[at.step];
+    for (Index i = kBelow - 1; i >= 0; --i) {
+      value -= at.panel[i + 1] * (i == 0 && at.rows[0] == at.step + 1 ? held : x[at.rows[i]]);
+    }
+    held = x[at.step] = value;
+  }
+}
+
+// x ← L⁻ᵀ D⁻¹ L⁻¹ x
 template <typename T>
-JAXQP_SPARSE_CLONES void Backward(const Plan& plan, const T* factor, T* x, T* dense) {
-  const T* panel = factor + plan.header.panel_size;
-  const Index* rows = plan.rows + plan.header.row_count;
-  T* own = x + plan.header.size;
-  for (Index s = plan.header.supernode_count - 1; s >= 0; --s) {
-    const Supernode node = plan.supernodes[s];
-    const int64_t height = node.height();
-    own -= node.width;
-    panel -= node.size();
-    rows -= node.below;
-    if (node.width <= kBlock) {
-      WithWidth(node.width, [&](auto width) {
-        BackwardBlock<width>(panel, height, node.below, own, [&](Index i) { return x[rows[i]]; });
-      });
-    } else {
-      Gather(node, own, x, rows, dense);
-      for (Index j = (node.width - 1) / kBlock * kBlock; j >= 0; j -= kBlock) {
-        WithWidth(std::min(kBlock, node.width - j), [&](auto width) {
-          const T* block = panel + j * height + j;
-          const T* rest = dense + j + width;
-          const Index left = BackwardVectors<width>(block, height, height - j - width, dense + j);
-          BackwardBlock<width>(block, height, left, dense + j, [&](Index i) { return rest[i]; });
-        });
-      }
-      for (Index i = 0; i < node.width; ++i) own[i] = dense[i];
+JAXQP_SPARSE_CLONES void Substitute(const Plan& plan, const T* factor, T* x, T* dense) {
+  const Run *const first = plan.runs, *const last = first + plan.header.run_count;
+  Cursor<T> at{0, factor, plan.rows};
+  for (const Run* run = first; run != last; ++run) {
+    if (run->shape.is_short_column()) {
+      WithConstant<0, kShortColumn>(run->shape.below,
+                                    [&](auto below) { ForwardColumns<below>(run->count, at, x); });
+      continue;
+    }
+    for (Index s = 0; s < run->count; ++s) {
+      ForwardPanel(run->shape, at, x, dense);
+      at.Move(run->shape, 1);
+    }
+  }
+  for (const Run* run = last; run != first;) {
+    if ((--run)->shape.is_short_column()) {
+      WithConstant<0, kShortColumn>(run->shape.below,
+                                    [&](auto below) { BackwardColumns<below>(run->count, at, x); });
+      continue;
+    }
+    for (Index s = 0; s < run->count; ++s) {
+      at.Move(run->shape, -1);
+      BackwardPanel(run->shape, at, x, dense);
     }
   }
 }
@@ -153,8 +208,7 @@ void Solve(const Plan& plan, const T* factor, Index n, Strided<const T> rx, Stri
   T* x = scratch;
   for (Index i = 0; i < n; ++i) x[plan.rank[i]] = rx[i];
   for (Index i = 0; i < m; ++i) x[plan.rank[n + i]] = scaled(i, rz[i]);
-  Forward(plan, factor, x, x + plan.header.size);
-  Backward(plan, factor, x, x + plan.header.size);
+  Substitute(plan, factor, x, x + plan.header.size);
   for (Index i = 0; i < n; ++i) dx[i] = x[plan.rank[i]];
   for (Index i = 0; i < m; ++i) dz[i] = scales[i] * x[plan.rank[n + i]];
 }

@@ -1,6 +1,7 @@
 // Groups columns into supernodes, storing some zeros where that saves scattered updates.
 #include <algorithm>
 #include <numeric>
+#include <tuple>
 
 #include "sparse/tree.h"
 
@@ -16,6 +17,8 @@ constexpr double kMultiplyCost = 0.12;  // A multiply-add in a dense block.
 constexpr Index kMinHeight = kShortColumn + 2;
 // Siblings share no entries in their diagonal block, so it is kept small.
 constexpr Index kMaxSiblingWidth = 48;
+// Groups are reordered this many at a time, which keeps their data in cache.
+constexpr Index kWindow = 512;
 
 // Whether `width` columns with `below` rows should be padded to `padded` rows to join a supernode.
 bool WorthJoining(double width, double below, double padded) {
@@ -65,15 +68,38 @@ Indices Leaders(const Tree& tree) {
   return leader;
 }
 
+// The turn of each group, by leader. Postorder makes each group wait for the one before it. Going
+// level by level lets the processor overlap them, and brings equal shapes together into runs.
+Indices Schedule(const Tree& tree, const Indices& leader) {
+  const Index size = leader.size();
+  Indices groups, width(size, 0), level(size, 0), turn(size);
+  for (Index node = 0; node < size; ++node) {
+    ++width[leader[node]];
+    if (leader[node] == node) groups.push_back(node);
+  }
+  const auto key = [&](Index g) { return std::tuple(level[g], width[g], tree.below[g], g); };
+  for (auto begin = groups.begin(), end = begin; begin != groups.end(); begin = end) {
+    end += std::min<ptrdiff_t>(kWindow, groups.end() - begin);
+    for (auto group = begin; group != end; ++group) {
+      if (tree.parent[*group] == kNone) continue;
+      const Index above = leader[tree.parent[*group]];
+      if (above <= end[-1]) level[above] = std::max(level[above], level[*group] + 1);
+    }
+    std::sort(begin, end, [&](Index a, Index b) { return key(a) < key(b); });
+  }
+  for (size_t i = 0; i < groups.size(); ++i) turn[groups[i]] = i;
+  return turn;
+}
+
 }  // namespace
 
 Partition FindSupernodes(const Tree& tree) {
   const Index size = tree.parent.size();
-  const Indices leader = Leaders(tree);
+  const Indices leader = Leaders(tree), turn = Schedule(tree, leader);
   Indices nodes(size), supernode_of(size), parent_node;
   std::iota(nodes.begin(), nodes.end(), 0);
   std::stable_sort(nodes.begin(), nodes.end(),
-                   [&](Index a, Index b) { return leader[a] < leader[b]; });
+                   [&](Index a, Index b) { return turn[leader[a]] < turn[leader[b]]; });
 
   Partition partition;
   for (Index begin = 0, end = 0; begin < size; begin = end) {

@@ -33,6 +33,10 @@ class Layout {
       row_starts_[s + 1] += row_starts_[s];
       addresses_[s + 1] = addresses_[s] + int64_t{shape(s).width} * shape(s).height();
       max_height_ = std::max(max_height_, shape(s).height());
+      if (s == 0 || shape(s).width != shape(s - 1).width || shape(s).below != shape(s - 1).below) {
+        runs_.push_back({shape(s), 0});
+      }
+      ++runs_.back().count;
     }
     rows_.resize(row_starts_[count_]);
     std::vector<int64_t> next = row_starts_;
@@ -40,7 +44,7 @@ class Layout {
   }
 
   Sizes Measure() const {
-    int64_t plan = sizeof(Plan::Header) / sizeof(Index) + 2 * int64_t{count_} +
+    int64_t plan = (sizeof(Plan::Header) + runs_.size() * sizeof(Run)) / sizeof(Index) +
                    3 * int64_t{graph_.size} + rows_.size() + entry_count();
     for (Index s = 0; s < count_; ++s) {
       const Index below = shape(s).below;
@@ -57,9 +61,8 @@ class Layout {
     const Plan::Header head = header();
     std::memcpy(out, &head, sizeof head);
     out += sizeof head / sizeof(Index);
-    for (Index s = 0; s < count_; ++s) {
-      *out++ = shape(s).width;
-      *out++ = shape(s).below;
+    for (const auto& [shape, count] : runs_) {
+      for (const Index field : {shape.width, shape.below, count}) *out++ = field;
     }
     for (const Indices* list : {&partition_.order, &rank_, &rows_}) {
       out = std::copy(list->begin(), list->end(), out);
@@ -84,8 +87,8 @@ class Layout {
   }
 
   Plan::Header header() const {
-    return {graph_.size,   count_, Index(rows_.size()), entry_count(), Index(addresses_[count_]),
-            max_height_};
+    const Index run_count = runs_.size(), row_count = rows_.size(), panel_size = addresses_[count_];
+    return {graph_.size, run_count, row_count, entry_count(), panel_size, max_height_};
   }
 
   // Calls visit(supernode, row) for each row below each supernode, with rows ascending.
@@ -152,6 +155,7 @@ class Layout {
   const Index count_;
   const Indices rank_;
   Indices owner_, rows_;
+  std::vector<Run> runs_;
   std::vector<int64_t> row_starts_, addresses_;
   Index max_height_ = 0;
 };
