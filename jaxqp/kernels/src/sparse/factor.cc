@@ -14,8 +14,10 @@ constexpr Index kNarrow = 4;
 constexpr Index kStrip = 8;
 // The target of an update is fetched this many columns before it is needed.
 constexpr Index kLookahead = 2;
-// The replacement of a failed pivot, in rounding errors of the terms that were summed into it.
-constexpr int kFailedPivot = 64;
+// The least pivot once one has failed, in rounding errors of the terms that were summed into it.
+// It allows for the errors that those terms inherit; float has fewer digits to spare.
+template <typename T>
+constexpr int kCautiousFloor = sizeof(T) == 8 ? 256 : 32;
 
 template <typename T>
 class Elimination {
@@ -54,16 +56,18 @@ class Elimination {
   }
 
   // A pivot smaller than the rounding error of its terms is noise, and dividing by it would spoil
-  // the rest of the factor, so it is raised to that size. Only a wrong sign counts as a failure.
+  // the rest of the factor, so it is raised to that size. A wrong sign is a failure, and shows
+  // that the noise is larger: the floor then rises for all the pivots that remain.
   T Pivot(T value, Index step) {
     constexpr T epsilon = std::numeric_limits<T>::epsilon();
     constexpr T tiny = std::numeric_limits<T>::min(), huge = std::numeric_limits<T>::max();
     const T sign = plan_.order[step] < n_ ? 1 : -1;
-    const T size = sign * value, noise = epsilon * magnitudes_[step];
+    const T size = sign * value, noise = floor_ * magnitudes_[step];
     if (__builtin_expect(size > noise + tiny && size <= huge, true)) return value;
     if (size > 0 && size <= huge) return sign * (noise + tiny);
     ok_ = false;
-    const T replacement = std::abs(size) + kFailedPivot * noise;
+    floor_ = kCautiousFloor<T> * epsilon;
+    const T replacement = std::abs(size) + floor_ * magnitudes_[step];
     if (!(replacement <= huge)) return sign / epsilon;
     return sign * (replacement > tiny ? replacement : std::sqrt(epsilon));
   }
@@ -204,6 +208,7 @@ class Elimination {
   const Index* rows_;
   const Index* updates_;
   T pivots_[kMaxWidth];
+  T floor_ = std::numeric_limits<T>::epsilon();
   bool ok_ = true;
 };
 
