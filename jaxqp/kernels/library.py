@@ -40,10 +40,26 @@ def available() -> bool:
     return load().library is not None
 
 
-def call(name: str, results: Any, *operands: Any, **attributes: Any) -> Any:
-    """Run the kernel `name`; `results` gives the shapes and types of its outputs."""
+def register_bytes() -> int:
+    """The width of the widest SIMD registers that the kernels can use on this processor."""
+    library = load().library
+    return 0 if library is None else library.jaxqp_register_bytes()
+
+
+def call(name: str, results: Any, *operands: Any, in_place: bool = False, **attributes: Any) -> Any:
+    """Run the kernel `name`; `results` gives the shapes and types of its outputs.
+
+    With `in_place`, the first result is given the memory of the first operand.
+    """
     load()
-    return jax.ffi.ffi_call(f"jaxqp_{name}", results)(*operands, **attributes)
+    aliases = {0: 0} if in_place else None
+    kernel = jax.ffi.ffi_call(f"jaxqp_{name}", results, input_output_aliases=aliases)
+    return kernel(*operands, **attributes)
+
+
+def like(*arrays: jax.Array) -> tuple[jax.ShapeDtypeStruct, ...]:
+    """The `results` of a kernel whose outputs are shaped as these arrays."""
+    return tuple(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays)
 
 
 def _find() -> Path | None:
