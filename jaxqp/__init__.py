@@ -1,6 +1,18 @@
 """A fast, differentiable quadratic programming solver for JAX."""
 
+from jaxqp.api.solve import solve, solve_problem
 from jaxqp.data.problem import Problem
+from jaxqp.data.solution import Solution, Status
 from jaxqp.files.formats import read_problem, write_problem
+from jaxqp.methods.mehrotra import Mehrotra
 
-__all__ = ["Problem", "read_problem", "write_problem"]
+__all__ = [
+    "Mehrotra",
+    "Problem",
+    "Solution",
+    "Status",
+    "read_problem",
+    "solve",
+    "solve_problem",
+    "write_problem",
+]

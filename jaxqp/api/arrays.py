@@ -1,0 +1,49 @@
+"""Takes the user's arrays in whatever form they come, and settles their type."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqp.data.sparse import SparseMatrix, as_sparse, is_sparse
+
+
+def as_array(value: Any, name: str) -> Any:
+    """A NumPy or JAX array, a `SparseMatrix` or None. No copy is made of what already is one."""
+    if value is None:
+        return None
+    if is_sparse(value):
+        value = as_sparse(value, name)
+    elif not isinstance(value, jax.Array):
+        try:
+            traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+            value = jnp.asarray(value) if traced else np.asarray(value)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} is not an array of numbers: {error}") from None
+    if not (value.dtype.kind in "fiub" or jnp.issubdtype(value.dtype, jnp.floating)):
+        raise TypeError(f"{name} must hold real numbers, got dtype {value.dtype}")
+    if isinstance(value, np.ndarray) and value.dtype.kind != "f":
+        return value.astype(float)  # JAX would wrap a large integer to 32 bits
+    return value
+
+
+def common_dtype(values: list[Any]) -> np.dtype:
+    """float32 or float64, by JAX's promotion. Lists and Python numbers adapt to the arrays."""
+    sizes = [
+        value.dtype.itemsize
+        for value in values
+        if hasattr(value, "dtype")
+        and jnp.issubdtype(value.dtype, jnp.floating)
+        and not getattr(value, "weak_type", False)
+    ]
+    return jax.dtypes.canonicalize_dtype(np.float64 if max(sizes, default=8) > 4 else np.float32)
+
+
+def as_vector(value: Any, name: str, length: int, against: str, dtype: np.dtype) -> jax.Array:
+    """`value` as a vector of `length`, which `against` explains. A scalar is repeated."""
+    if isinstance(value, SparseMatrix):
+        raise TypeError(f"{name} must be dense")
+    if value.shape not in ((), (length,)):
+        raise ValueError(f"{name} has shape {value.shape}, but {against}, so it needs ({length},)")
+    return jnp.broadcast_to(value.astype(dtype), (length,))

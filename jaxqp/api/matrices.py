@@ -1,0 +1,82 @@
+"""Checks the shapes of P, A and G, and puts them in one form: all dense or all sparse."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqp.backends.routes import Patterns
+from jaxqp.backends.sparse.analysis import Structure, analyse
+from jaxqp.data.sparse import Pattern, SparseMatrix
+from jaxqp.kernels import library
+from jaxqp.loop.inputs import Stored
+
+_BATCH_HINT = "; solve takes one problem, so map it over a batch with jax.vmap"
+
+
+class Checked(NamedTuple):
+    """The matrices, with n variables, p rows of A and m rows of G."""
+
+    stored: Stored
+    patterns: Patterns | None
+    structure: Structure | None
+    n: int
+    p: int
+    m: int
+
+
+def check_matrices(P: Any, q: Any, A: Any, G: Any) -> Checked:
+    if q is None:
+        raise TypeError("q is required; pass zeros for a cost with no linear term")
+    if isinstance(q, SparseMatrix):
+        raise TypeError("q must be dense")
+    if q.ndim > 1 or q.size == 0:
+        hint = _BATCH_HINT if q.ndim > 1 and q.shape[-1] > 1 else ""
+        raise ValueError(
+            f"q has shape {q.shape}, but must be a vector with at least one entry{hint}"
+        )
+    n = q.size
+    A, G = (np.zeros((0, n)) if matrix is None else matrix for matrix in (A, G))
+    P, A, G = (_as_matrix(matrix, name, q) for matrix, name in ((P, "P"), (A, "A"), (G, "G")))
+    sizes = n, A.shape[0], G.shape[0]
+    if not any(isinstance(matrix, SparseMatrix) for matrix in (P, A, G)):
+        return Checked(Stored(P, A, G), None, None, *sizes)
+
+    sparse_P = SparseMatrix(np.zeros(0), Pattern((n, n), [], [])) if P is None else _as_sparse(P)
+    blocks = sparse_P, _as_sparse(A), _as_sparse(G)
+    patterns = Patterns(*(block.pattern for block in blocks))
+    structure = _analyse(patterns) if library.available() else None
+    return Checked(Stored(*(block.data for block in blocks)), patterns, structure, *sizes)
+
+
+def _as_matrix(matrix: Any, name: str, q: Any) -> Any:
+    """A lone row may be a vector, and a 1 × 1 matrix a number."""
+    if matrix is None:
+        return None
+    given, n = matrix.shape, q.size
+    if len(given) < 2:
+        matrix = matrix.reshape(1, -1) if matrix.size else matrix.reshape(0, n)
+    if matrix.shape[1:] != (n,) or (name == "P" and matrix.shape[0] != n):
+        needed = f"({n}, {n})" if name == "P" else f"(rows, {n})"
+        hint = _BATCH_HINT if len(given) > 2 else ""
+        raise ValueError(
+            f"{name} has shape {given}, but q has shape {q.shape}, so it needs {needed}{hint}"
+        )
+    return matrix
+
+
+def _as_sparse(matrix: Any) -> SparseMatrix:
+    """A dense block keeps every entry, since any of them may be nonzero on the next call."""
+    if isinstance(matrix, SparseMatrix):
+        return matrix
+    return SparseMatrix(
+        matrix.reshape(-1), Pattern(matrix.shape, *np.indices(matrix.shape).reshape(2, -1))
+    )
+
+
+@functools.lru_cache(maxsize=16)
+def _analyse(patterns: Patterns) -> Structure:
+    P, A, G = patterns
+    rows = np.concatenate([A.rows, G.rows + A.shape[0]])
+    columns = np.concatenate([A.columns, G.columns])
+    return analyse(P, Pattern((A.shape[0] + G.shape[0], A.shape[1]), rows, columns))

@@ -1,0 +1,63 @@
+"""Checks the options of a solve and fills in their defaults."""
+
+import operator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqp.api.arrays import as_array
+from jaxqp.data.solution import Solution
+from jaxqp.methods.base import Method
+
+_LARGEST_MAX_ITER = 10**9
+
+
+class Defaults(NamedTuple):
+    tolerance: float
+    max_iter: int
+
+
+def defaults(dtype: np.dtype) -> Defaults:
+    return Defaults(1e-5, 100) if dtype == np.float32 else Defaults(1e-8, 300)
+
+
+def check_method(method: Any) -> Method:
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"method must be a settings object such as jaxqp.Mehrotra(), got {method!r}"
+        )
+    return method
+
+
+def check_max_iter(max_iter: Any) -> int:
+    try:
+        count = operator.index(max_iter)
+    except TypeError:
+        raise TypeError(
+            f"max_iter must be an integer known at trace time, got {max_iter!r}"
+        ) from None
+    if not 0 <= count <= _LARGEST_MAX_ITER:
+        raise ValueError(f"max_iter must be from 0 to {_LARGEST_MAX_ITER:,}, got {count}")
+    return count
+
+
+def check_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
+def check_weight(value: Any, name: str, scalar: bool = True) -> Any:
+    """A value that is not negative. A bad JAX array, which may be traced, gives INVALID_DATA."""
+    value = as_array(value, name)
+    if value is not None and scalar and value.shape != ():
+        raise ValueError(f"{name} has shape {value.shape}, but must be a scalar, of shape ()")
+    if isinstance(value, np.ndarray) and not (value >= 0).all():
+        raise ValueError(f"{name} must not be negative or NaN, got {value}")
+    return value
+
+
+def check_warm_start(warm_start: Any) -> dict[str, Any] | None:
+    if isinstance(warm_start, Solution):
+        return {name: getattr(warm_start, name) for name in ("x", "y", "z", "z_box", "violation")}
+    return None if warm_start is None else {"x": as_array(warm_start, "warm_start")}

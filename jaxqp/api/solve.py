@@ -1,0 +1,188 @@
+"""`solve` and `solve_problem`."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqp.api import options
+from jaxqp.api.arrays import as_array, common_dtype
+from jaxqp.api.assembly import name_results, stack_vectors
+from jaxqp.api.matrices import check_matrices
+from jaxqp.api.table import print_table
+from jaxqp.data.problem import RANKS, Problem
+from jaxqp.data.solution import Solution
+from jaxqp.derivatives.implicit import solve_differentiably
+from jaxqp.derivatives.smoothed import solve_with_smooth_derivative
+from jaxqp.kkt.layout import Layout
+from jaxqp.loop.inputs import Settings, Stored
+from jaxqp.methods.base import Method
+from jaxqp.methods.mehrotra import Mehrotra
+
+_MEHROTRA = Mehrotra()
+
+
+def solve(
+    P: Any,
+    q: Any,
+    G: Any = None,
+    h: Any = None,
+    A: Any = None,
+    b: Any = None,
+    lb: Any = None,
+    ub: Any = None,
+    *,
+    h_lower: Any = None,
+    method: Method = _MEHROTRA,
+    atol: Any = None,
+    rtol: Any = None,
+    max_iter: int | None = None,
+    warm_start: Any = None,
+    smoothing: Any = None,
+    gradient_smoothing: Any = None,
+    elastic: Any = None,
+    history: bool = False,
+    verbose: bool = False,
+) -> Solution:
+    """Minimize ½ xᵀPx + qᵀx subject to h_lower ≤ Gx ≤ h, Ax = b and lb ≤ x ≤ ub.
+
+    It takes one problem; use `jax.vmap` for a batch. It is jitted inside and differentiable in all
+    its data. A problem with no solution gives a status, not an exception.
+
+    >>> import jaxqp
+    >>> solution = jaxqp.solve([[1, 0], [0, 1]], [-3, -1], G=[[1, 0]], h=[1])
+    >>> bool(solution.solved), solution.x.round(4).tolist(), solution.z.round(4).tolist()
+    (True, [1.0, 1.0], [2.0])
+
+    Args:
+        P: The quadratic cost, of which the symmetric part is used; None for a linear program.
+            Matrices may be dense, SciPy sparse, BCOO or BCSR.
+        q: The linear cost.
+        G, h, h_lower: Inequality rows and their limits. Any limit may be a scalar or infinite.
+        A, b: Equality rows.
+        lb, ub: Bounds on x.
+        method: The settings of a method.
+        atol, rtol: Residuals and gap must be within atol + rtol · (size of their terms). Both
+            default to 1e-8 in float64 and 1e-5 in float32.
+        max_iter: The most steps to take: by default 300 in float64 and 100 in float32.
+        warm_start: An earlier `Solution`, or a guess for x.
+        smoothing: Return the central-path point where each slack × multiplier has this value.
+        gradient_smoothing: Return the exact solution, with the derivative of that point.
+        elastic: Let rows of G be violated at this cost per unit: a scalar, or one for each row.
+            An infinite cost keeps a row hard.
+        history: Whether to fill in `Solution.history`.
+        verbose: Whether to print a table of the iterations when the solve ends.
+    """
+    return solve_problem(
+        Problem(P, q, G, h, A, b, lb, ub, h_lower=h_lower),
+        method=method,
+        atol=atol,
+        rtol=rtol,
+        max_iter=max_iter,
+        warm_start=warm_start,
+        smoothing=smoothing,
+        gradient_smoothing=gradient_smoothing,
+        elastic=elastic,
+        history=history,
+        verbose=verbose,
+    )
+
+
+def solve_problem(
+    problem: Problem,
+    *,
+    method: Method = _MEHROTRA,
+    atol: Any = None,
+    rtol: Any = None,
+    max_iter: int | None = None,
+    warm_start: Any = None,
+    smoothing: Any = None,
+    gradient_smoothing: Any = None,
+    elastic: Any = None,
+    history: bool = False,
+    verbose: bool = False,
+) -> Solution:
+    """Solve a `Problem`, with the options of `solve`. The objective includes its constant."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a jaxqp.Problem, got {type(problem).__name__}")
+    given = {name: as_array(getattr(problem, name), name) for name in RANKS}
+    dtype = common_dtype([getattr(problem, name) for name in RANKS if name != "constant"])
+    _check_blocks(problem, given, elastic)
+    if smoothing is not None and gradient_smoothing is not None:
+        raise ValueError("smoothing and gradient_smoothing exclude each other; pass one")
+
+    matrices = check_matrices(given.pop("P"), given["q"], given.pop("A"), given.pop("G"))
+    rows = matrices.m > 0
+    layout = Layout(
+        matrices.n,
+        matrices.p,
+        matrices.m,
+        upper=rows and problem.h is not None,
+        lower=rows and problem.h_lower is not None,
+        ub=problem.ub is not None,
+        lb=problem.lb is not None,
+        elastic=rows and elastic is not None,
+    )
+    default = options.defaults(dtype)
+    history, verbose = (
+        options.check_flag(history, "history"),
+        options.check_flag(verbose, "verbose"),
+    )
+    settings = Settings(
+        layout=layout,
+        patterns=matrices.patterns,
+        method=options.check_method(method),
+        max_iter=default.max_iter if max_iter is None else options.check_max_iter(max_iter),
+        default_atol=atol is None,
+        history=history or verbose,
+    )
+    given |= {
+        "atol": options.check_weight(default.tolerance if atol is None else atol, "atol"),
+        "rtol": options.check_weight(default.tolerance if rtol is None else rtol, "rtol"),
+        "smoothing": options.check_weight(smoothing, "smoothing"),
+        "gradient_smoothing": options.check_weight(gradient_smoothing, "gradient_smoothing"),
+        "elastic": options.check_weight(elastic, "elastic", scalar=False),
+        "warm_start": options.check_warm_start(warm_start),
+    }
+    solution = _solve(
+        settings, dtype, problem.objective_sign, matrices.structure, matrices.stored, given
+    )
+    if verbose:
+        jax.debug.callback(print_table, jax.lax.stop_gradient(solution))
+    return solution if history or not verbose else dataclasses.replace(solution, history=None)
+
+
+def _check_blocks(problem: Problem, given: dict[str, Any], elastic: Any) -> None:
+    needs = {"h": problem.h, "h_lower": problem.h_lower, "elastic": elastic}
+    for name, value in needs.items():
+        if value is not None and problem.G is None:
+            raise ValueError(f"{name} was given without G")
+    if problem.G is not None and problem.h is None and problem.h_lower is None:
+        raise ValueError("G was given without h or h_lower")
+    if (problem.A is None) != (problem.b is None):
+        raise ValueError("A was given without b" if problem.b is None else "b was given without A")
+    if given["constant"] is not None and given["constant"].shape != ():
+        raise ValueError(f"constant has shape {given['constant'].shape}, but needs ()")
+    if problem.objective_sign not in (1, -1):
+        raise ValueError(f"objective_sign must be 1 or -1, got {problem.objective_sign!r}")
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _solve(
+    settings: Settings,
+    dtype: np.dtype,
+    sign: int,
+    structure: Any,
+    stored: Stored,
+    given: dict[str, Any],
+) -> Solution:
+    stored = jax.tree.map(lambda matrix: matrix.astype(dtype), stored)
+    vectors = stack_vectors(settings.layout, given, dtype)
+    if given["gradient_smoothing"] is None:
+        outcome = solve_differentiably(settings, structure, stored, vectors)
+    else:
+        smoothing = given["gradient_smoothing"].astype(dtype)[None]
+        outcome = solve_with_smooth_derivative(settings, structure, stored, vectors, smoothing)
+    return name_results(settings.layout, outcome, given["constant"], sign)

@@ -1,0 +1,95 @@
+"""Dense matrices in plain JAX: the route of GPUs, TPUs and machines without the kernels."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqp.backends import base
+from jaxqp.backends.base import Selection
+
+HIGHEST = lax.Precision.HIGHEST
+
+
+class CondensedFactor(NamedTuple):
+    """The Cholesky factor of P + diag(diagonal) + Cᵀ diag(weights) C, in a back end's layout."""
+
+    triangle: Array
+    weights: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class DenseMatrices:
+    """P of shape (B, n, n) and C of shape (B, m, n).
+
+    On the CPU, jaxlib spreads a batched LAPACK call over XLA's thread pool and waits for it, which
+    deadlocks when such calls fill the pool. `one_at_a_time` keeps every call unbatched.
+    """
+
+    P: Array
+    C: Array
+    one_at_a_time: bool = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def pack(cls, P: Selection | None, A: Selection, G: Selection, one_at_a_time: bool) -> Self:
+        C = jnp.concatenate([A.gather(), G.gather()], axis=1)
+        batch, _, n = C.shape
+        half = jnp.zeros((batch, n, n), C.dtype) if P is None else P.gather() / 2
+        return cls(half + half.mT, C, one_at_a_time)
+
+    @property
+    def factor_flops(self) -> int:
+        return base.dense_factor_flops(self.C.shape[2], self.C.shape[1])
+
+    @property
+    def solve_flops(self) -> int:
+        return base.dense_solve_flops(self.C.shape[2], self.C.shape[1])
+
+    def diagonal(self) -> Array:
+        return jnp.diagonal(self.P, axis1=1, axis2=2).T
+
+    def norms(self, column_scale: Array, row_scale: Array) -> tuple[Array, Array, Array]:
+        def largest(matrix: Array, axis: int) -> Array:
+            # Not every reduction of XLA's passes on a NaN.
+            magnitudes = jnp.where(jnp.isnan(matrix), jnp.inf, jnp.abs(matrix))
+            return jnp.max(magnitudes, axis=axis, initial=0).T
+
+        scaled = self.scaled(column_scale, row_scale, jnp.ones_like(column_scale[:1]))
+        return largest(scaled.P, 1), largest(scaled.C, 1), largest(scaled.C, 2)
+
+    def scaled(self, column_scale: Array, row_scale: Array, cost_scale: Array) -> Self:
+        columns = column_scale.T[:, None, :]
+        P = self.P * (cost_scale * column_scale).T[:, :, None] * columns
+        return dataclasses.replace(self, P=P, C=self.C * row_scale.T[:, :, None] * columns)
+
+    def multiply(self, x: Array, z: Array) -> tuple[Array, Array, Array]:
+        return _times(self.P, x), _times(self.C, x), _times(self.C.mT, z)
+
+    def factor(self, diagonal: Array, weights: Array) -> tuple[CondensedFactor, Array]:
+        weighted = self.C * weights.T[:, :, None]
+        condensed = self.P + jnp.matmul(self.C.mT, weighted, precision=HIGHEST)
+        boosted = (condensed + diagonal.T[:, :, None]) * base.pivot_boost(condensed.dtype)
+        condensed = jnp.where(jnp.eye(len(diagonal), dtype=bool)[None], boosted, condensed)
+        triangle = self._each(lambda H: lax.linalg.cholesky(H, symmetrize_input=False), condensed)
+        return CondensedFactor(triangle, weights), (triangle[:, -1, -1] > 0)[None]
+
+    def solve(self, factor: CondensedFactor, rx: Array, rz: Array) -> tuple[Array, Array]:
+        def substitute(triangle: Array, rhs: Array) -> Array:
+            return jax.scipy.linalg.cho_solve((triangle, True), rhs)
+
+        rhs = rx + _times(self.C.mT, factor.weights * rz)
+        dx = self._each(substitute, factor.triangle, rhs.T).T
+        return dx, factor.weights * (_times(self.C, dx) - rz)
+
+    def _each(self, function: Callable[..., Array], *stacks: Array) -> Array:
+        if self.one_at_a_time:
+            return lax.map(lambda member: function(*member), stacks)
+        return jax.vmap(function)(*stacks)
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return jnp.einsum("bij,jb->ib", matrices, vectors, precision=HIGHEST)

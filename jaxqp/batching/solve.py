@@ -1,0 +1,49 @@
+"""The solver as a batched call."""
+
+import dataclasses
+import math
+from typing import Any
+
+from jaxqp.backends.routes import Route, choose_route
+from jaxqp.backends.sparse.analysis import Structure
+from jaxqp.batching.chunks import map_chunks
+from jaxqp.batching.primitive import batched_call
+from jaxqp.loop.chunk import outcome_shapes, solve_chunk
+from jaxqp.loop.inputs import Outcome, Settings, Stored, Vectors
+
+
+def solve_member(
+    settings: Settings, structure: Structure | None, stored: Stored, vectors: Vectors
+) -> Outcome:
+    """Solve one problem. Under `vmap`, the batch is solved in chunks. It has no derivative."""
+    return batched_call(_Solve(settings), structure, (stored, vectors))
+
+
+def route_for(
+    settings: Settings,
+    platform: str,
+    batch: tuple[int, ...],
+    dtype: Any,
+    structure: Structure | None,
+) -> Route:
+    layout, sparse = settings.layout, settings.patterns is not None
+    rows = layout.p + layout.m
+    return choose_route(platform, math.prod(batch), layout.n, rows, dtype, sparse, structure)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Solve:
+    settings: Settings
+
+    def shapes(self, operands: tuple[Stored, Vectors]) -> Outcome:
+        return outcome_shapes(self.settings, operands[1].q.dtype)
+
+    def run(self, platform: str, batch: tuple[int, ...], shared: Any, operands: Any) -> Outcome:
+        settings, (stored, vectors) = self.settings, operands
+        route = route_for(settings, platform, batch, vectors.q.dtype, shared)
+
+        def solve(selections: Stored, vectors: Vectors) -> Outcome:
+            matrices = route.pack(selections, settings.patterns, shared)
+            return solve_chunk(settings, matrices, route.reduce, vectors, linear=stored.P is None)
+
+        return map_chunks(solve, route, batch, stored, vectors)

@@ -1,0 +1,145 @@
+"""What a solve returns."""
+
+import dataclasses
+import enum
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.status` holds these as integers, one per batch member."""
+
+    SOLVED = 0
+    PRIMAL_INFEASIBLE = 1
+    DUAL_INFEASIBLE = 2
+    NONCONVEX = 3
+    MAX_ITER = 4
+    NUMERICAL_ERROR = 5
+    INVALID_DATA = 6
+
+
+ADVICE = {
+    Status.PRIMAL_INFEASIBLE: (
+        "No point meets the constraints. The nonzero entries of y, z and z_box mark the ones that "
+        "conflict (if there are none, a lower limit exceeds its upper one). Relax them, or pass "
+        "elastic= to let rows of G be violated."
+    ),
+    Status.DUAL_INFEASIBLE: (
+        "The cost falls without end along the direction x. Add the missing limits or curvature."
+    ),
+    Status.NONCONVEX: (
+        "P is not positive semidefinite. Check its sign, or pass method=jaxqp.NewtonKKT() to find "
+        "a local minimum."
+    ),
+    Status.MAX_ITER: (
+        "This is the best iterate. Raise max_iter, loosen atol and rtol, or use float64."
+    ),
+    Status.NUMERICAL_ERROR: (
+        "Rounding stopped progress; this is the best iterate. Use float64, loosen atol and rtol, "
+        "or rescale the problem."
+    ),
+    Status.INVALID_DATA: (
+        "The data holds a NaN, an infinity outside the limits, or a negative weight or tolerance."
+    ),
+}
+
+
+class History(NamedTuple):
+    """One entry per iteration, entry 0 being the start. Those after the last are NaN, 0 or False.
+
+    Attributes:
+        objective, primal_residual, dual_residual, gap: As in `Solution`, at each iterate.
+        mu: The mean of slack × multiplier.
+        primal_step, dual_step: The step lengths that led to the iterate.
+        factored: Whether the step factored the KKT matrix.
+        updated: Whether it updated or reused an earlier factorization instead.
+        finishing: Whether it was a step on the active set.
+        inner: The step's share of `Solution.inner_iterations`.
+        x: The iterates, for problems of at most 1,000 variables; otherwise it has no columns.
+    """
+
+    objective: Array
+    primal_residual: Array
+    dual_residual: Array
+    gap: Array
+    mu: Array
+    primal_step: Array
+    dual_step: Array
+    factored: Array
+    updated: Array
+    finishing: Array
+    inner: Array
+    x: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution:
+    """The result of a solve, as a pytree. Under `jax.vmap` every field gains the batch axis.
+
+    Attributes:
+        x: The minimizer; for `DUAL_INFEASIBLE`, a direction in which the cost is unbounded.
+        y, z, z_box: Multipliers of `A`, `G` and the bounds, with Px + q + Gᵀz + Aᵀy + z_box = 0.
+            They are positive at an upper limit and negative at a lower one. For
+            `PRIMAL_INFEASIBLE` they are a certificate.
+        violation: By how much each row of `G` is violated under `elastic`; zero without it.
+        objective: The cost at `x`, with the elastic penalty and the problem's constant. It is
+            +inf for an infeasible problem and -inf for an unbounded one.
+        status: A `Status`, as an integer array.
+        iterations: The steps taken.
+        factorizations: The factorizations of the KKT matrix.
+        inner_iterations: Work inside the steps, as the method defines it; 0 for `Mehrotra`.
+        primal_residual, dual_residual, gap: Absolute, in the largest entry, on the user's data.
+        history: A `History` if one was asked for, or None.
+    """
+
+    x: Array
+    y: Array
+    z: Array
+    z_box: Array
+    violation: Array
+    objective: Array
+    status: Array
+    iterations: Array
+    factorizations: Array
+    inner_iterations: Array
+    primal_residual: Array
+    dual_residual: Array
+    gap: Array
+    history: History | None = None
+
+    @property
+    def solved(self) -> Array:
+        """Whether `status` is `Status.SOLVED`."""
+        return self.status == int(Status.SOLVED)
+
+    def __repr__(self) -> str:
+        counts = count_statuses(self)
+        if counts is None:
+            return f"Solution(x={self.x!r}, status={self.status!r}, ...)"
+        if np.ndim(self.status):
+            listed = ", ".join(f"{count} {status.name}" for status, count in counts.items())
+            lines = [f"Solution(batch of shape {np.shape(self.status)}: {listed})"]
+        else:
+            x = np.array2string(np.asarray(self.x), precision=6, threshold=8, separator=", ")
+            lines = [
+                f"Solution({next(iter(counts)).name}, objective={float(self.objective):.7g}, "
+                f"iterations={int(self.iterations)}, x={x})"
+            ]
+        lines += [f"{status.name}: {ADVICE[status]}" for status in counts if status in ADVICE]
+        return "\n".join(lines)
+
+
+def count_statuses(solution: Solution) -> dict[Status, int] | None:
+    """How many members ended in each status, or None if the fields hold no concrete result."""
+    try:
+        codes = np.asarray(solution.status)
+        if codes.dtype.kind != "i":
+            return None
+        found, counts = np.unique(codes, return_counts=True)
+        return {Status(code): int(count) for code, count in zip(found, counts, strict=True)}
+    except (TypeError, ValueError):  # tracers, or a tree of something else in this shape
+        return None

@@ -1,0 +1,1 @@
+"""Implicit differentiation of the optimality conditions."""

@@ -1,0 +1,108 @@
+"""The derivative of a solution, whatever method found it: one forward rule that JAX transposes.
+
+At a solution, with the rows split into binding, smoothed and free ones,
+
+    Px + q + Cᵀz = 0,    Cx - d = 0 (binding),    Cx - d + κ/z = 0 (smoothed),    z = 0 (free).
+
+Differentiating gives a symmetric system, in which D is κ/z² on smoothed rows and zero elsewhere:
+
+    P dx + Cᵀdz = -(dP x + dq + dCᵀz),       C dx - D dz = dd - dC x - dκ/z.
+
+The rule calls the solver itself for x and z, so it can be differentiated again.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxqp.backends.pieces import cut, glue
+from jaxqp.backends.sparse.analysis import Structure
+from jaxqp.batching.solve import solve_member
+from jaxqp.data.solution import Status
+from jaxqp.derivatives.linear import solve_linearized
+from jaxqp.derivatives.products import Products
+from jaxqp.kkt.elastic import build_operator
+from jaxqp.loop.inputs import Outcome, Settings, Stored, Vectors
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def solve_differentiably(
+    settings: Settings, structure: Structure | None, stored: Stored, vectors: Vectors
+) -> Outcome:
+    return solve_member(settings, structure, stored, vectors)
+
+
+@functools.partial(solve_differentiably.defjvp, symbolic_zeros=True)
+def _rule(settings: Settings, primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
+    structure, stored, vectors = primals
+    _, d_stored, d_vectors = jax.tree.map(
+        lambda t: None if type(t) is SymbolicZero else t, tangents
+    )
+    outcome = solve_differentiably(settings, *primals)
+    layout, sensitivity = settings.layout, lax.stop_gradient(outcome.sensitivity)
+
+    # Selecting, never multiplying, by `solved` keeps an unsolved member's NaN out at every order.
+    solved = outcome.status == int(Status.SOLVED)
+
+    def only(mask: Array, value: Any) -> Array:
+        return jnp.where(mask, 0 if value is None else value, jnp.zeros((), outcome.x.dtype))
+
+    smoothed = solved & sensitivity.smoothed
+    held = smoothed | (solved & sensitivity.binding)
+    x, z = only(solved, outcome.x), only(held, outcome.z)
+    inverse_z = only(smoothed, 1 / jnp.where(smoothed, z, 1))
+    kappa = only(smoothed, vectors.smoothing)
+    softness = kappa * inverse_z**2
+
+    def apply(vector: Array) -> Array:
+        operator = build_operator(Products(stored, layout, settings.patterns), layout, vectors.soft)
+        vx, vz = cut(vector, x.size)
+        Px, Cx, Ctz = operator.multiply(only(solved, vx), only(held, vz))
+        return jnp.where(unknown, glue(Px + Ctz, Cx - softness * vz), vector)
+
+    def solve(_: Any, vector: Array) -> Array:
+        fixed = lax.stop_gradient((stored, vectors.soft, softness))
+        vx, vz = cut(vector, x.size)
+        solution = solve_linearized(settings, structure, *fixed, held, sensitivity, (vx, vz))
+        return jnp.where(unknown, glue(*solution), vector)
+
+    unknown = glue(jnp.broadcast_to(solved, x.shape), held)
+    dPx, dCx, dCtz = _changes(settings, d_stored, x, z)
+    dq, d_kappa = only(solved, d_vectors.q), only(smoothed, d_vectors.smoothing)
+    shift = only(held, only(held, d_vectors.d) - dCx)
+    rhs = only(solved, -(dPx + dq + dCtz)), shift - d_kappa * inverse_z
+    change = lax.custom_linear_solve(apply, glue(*rhs), solve, symmetric=True)
+    dx, dz = cut(only(unknown, change), x.size)
+
+    # The envelope theorem needs no dx, so it is exact even where x has no derivative.
+    d_objective = jnp.sum(x * only(solved, dPx / 2 + dq)) - jnp.sum(z * shift)
+    if vectors.smoothing is not None:
+        d_objective += jnp.sum(d_kappa - kappa * inverse_z * dz)
+    return outcome, with_tangents(outcome, dx, dz, d_objective[None])
+
+
+def with_tangents(outcome: Outcome, dx: Array, dz: Array, d_objective: Array) -> Outcome:
+    """A tangent for `outcome` in which residuals, counts and the history stand still."""
+
+    def zero(leaf: Array) -> Any:
+        inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return jnp.zeros_like(leaf) if inexact else np.zeros(leaf.shape, jax.dtypes.float0)
+
+    still = jax.tree.map(zero, outcome)
+    return still._replace(x=dx, z=dz, report=still.report._replace(objective=d_objective))
+
+
+def _changes(
+    settings: Settings, d_stored: Stored, x: Array, z: Array
+) -> tuple[Array, Array, Array]:
+    """dP x, dC x and dCᵀz. The rows of bounds and violations have constant coefficients."""
+    layout = settings.layout
+    products = Products(d_stored, layout, settings.patterns)
+    dPx, dCx, dCtz = products.multiply(x[: layout.n], layout.fold(z)[0])
+    padding = (0, layout.violations)
+    return jnp.pad(dPx, padding), layout.spread(dCx, jnp.zeros_like(dPx)), jnp.pad(dCtz, padding)

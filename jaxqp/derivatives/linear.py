@@ -1,0 +1,126 @@
+"""Solves the linearized optimality conditions, on the same routes as the solver."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqp.backends.base import Matrices
+from jaxqp.backends.reductions import Reducer
+from jaxqp.backends.routes import Backend
+from jaxqp.batching.chunks import map_chunks
+from jaxqp.batching.primitive import batched_call
+from jaxqp.batching.solve import route_for
+from jaxqp.kkt.elastic import build_operator
+from jaxqp.kkt.program import Scaling
+from jaxqp.kkt.refinement import refine
+from jaxqp.loop.inputs import Sensitivity, Settings, Stored
+from jaxqp.loop.scaling import scale_matrices
+
+
+class _System(NamedTuple):
+    soft: Array | None
+    softness: Array
+    held: Array
+    scaling: Scaling
+    dual_shift: Array
+
+
+def solve_linearized(
+    settings: Settings,
+    structure: Any,
+    stored: Stored,
+    soft: Array | None,
+    softness: Array,
+    held: Array,
+    sensitivity: Sensitivity,
+    rhs: tuple[Array, Array],
+) -> tuple[Array, Array]:
+    """Solve [[P, Cᵀ], [C, -diag(softness)]] on the `held` rows, for one problem and one rhs.
+
+    Batch axes along which only `rhs` varies, as in a Jacobian, share one factorization.
+    """
+    system = _System(soft, softness, held, sensitivity.scaling, sensitivity.dual_shift)
+    return batched_call(_Linearized(settings), structure, (stored, system, rhs))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Linearized:
+    settings: Settings
+
+    def shapes(self, operands: Any) -> tuple[Array, Array]:
+        return operands[2]
+
+    def run(self, platform: str, batch: tuple[int, ...], shared: Any, operands: Any) -> Any:
+        stored, system, rhs = operands
+        depth = len(batch)
+        problems = jnp.broadcast_shapes(
+            *(a.shape[:depth] for a in jax.tree.leaves((stored, system)))
+        )
+        repeats = tuple(full // own for full, own in zip(batch, problems, strict=True))
+        route = route_for(self.settings, platform, problems, rhs[0].dtype, shared)
+
+        # Each batch axis is split in two, one of them of length 1, and the repeats are moved last.
+        paired = tuple(size for pair in zip(problems, repeats, strict=True) for size in pair)
+        order = (*range(0, 2 * depth, 2), *range(1, 2 * depth, 2), 2 * depth)
+
+        def gather_repeats(vector: Array) -> Array:
+            length = vector.shape[-1]
+            vector = jnp.broadcast_to(vector, (*batch, length)).reshape(*paired, length)
+            return vector.transpose(order).reshape(*problems, math.prod(repeats), length)
+
+        def scatter_repeats(vector: Array) -> Array:
+            length = vector.shape[-1]
+            vector = vector.reshape(*problems, *repeats, length)
+            return vector.transpose([order.index(k) for k in range(len(order))]).reshape(
+                *batch, length
+            )
+
+        def solve(selections: Stored, vectors: Any) -> Any:
+            matrices = route.pack(selections, self.settings.patterns, shared)
+            condensed = route.backend is not Backend.SPARSE
+            return _solve_chunk(self.settings, matrices, route.reduce, condensed, *vectors)
+
+        vectors = system, jax.tree.map(gather_repeats, rhs)
+        return jax.tree.map(scatter_repeats, map_chunks(solve, route, problems, stored, vectors))
+
+
+def _solve_chunk(
+    settings: Settings,
+    matrices: Matrices,
+    reduce: Reducer,
+    condensed: bool,
+    system: _System,
+    rhs: tuple[Array, Array],
+) -> tuple[Array, Array]:
+    layout, (columns, rows, cost) = settings.layout, system.scaling
+    matrices = scale_matrices(matrices, layout, system.scaling)
+    operator = build_operator(matrices, layout, system.soft)
+    softness = system.softness * rows**2 / cost
+
+    if cost.dtype == jnp.float32:
+        primal_shift, dual_shift = 1e-5, jnp.minimum(10 * system.dual_shift, 1e-4)
+    else:
+        primal_shift, dual_shift = (
+            1e-10,
+            jnp.minimum(system.dual_shift, 1e-8 if condensed else 1e-10),
+        )
+    # Relative to each variable's own curvature, so that a small one is not taken for none.
+    curvature = jnp.pad(jnp.abs(matrices.diagonal()), ((0, layout.violations), (0, 0)))
+    diagonal = primal_shift * jnp.where(curvature > 0, curvature, 1)
+    factor, _ = operator.factor(diagonal, jnp.where(system.held, 1 / (softness + dual_shift), 0))
+
+    def multiply(vx: Array, vz: Array) -> tuple[Array, Array]:
+        Px, Cx, Ctz = operator.multiply(vx, vz)
+        return Px + Ctz, jnp.where(system.held, Cx - softness * vz, 0)
+
+    def solve_one(rhs: tuple[Array, Array]) -> tuple[Array, Array]:
+        scaled = rhs[0] * columns * cost, jnp.where(system.held, rhs[1] * rows, 0)
+        vx, vz = refine(multiply, lambda *r: operator.solve(factor, *r), reduce, scaled)
+        solution = vx * columns, vz * rows / cost
+        return jax.tree.map(lambda vector: jnp.where(jnp.isfinite(vector), vector, 0), solution)
+
+    return lax.map(solve_one, rhs)

@@ -1,0 +1,58 @@
+"""Products with one problem's matrices as the user gave them, in differentiable JAX."""
+
+import dataclasses
+from typing import Any, NoReturn
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqp.backends.pieces import cut, glue
+from jaxqp.backends.routes import Patterns
+from jaxqp.data.sparse import Pattern
+from jaxqp.kkt.layout import Layout
+from jaxqp.loop.inputs import Stored
+
+
+@dataclasses.dataclass(frozen=True)
+class Products:
+    """An operator that only multiplies. A matrix that is None counts as zero."""
+
+    stored: Stored
+    layout: Layout
+    patterns: Patterns | None
+
+    def multiply(self, x: Array, z: Array) -> tuple[Array, Array, Array]:
+        (P, A, G), (n, p, m) = self.stored, (self.layout.n, self.layout.p, self.layout.m)
+        of_P, of_A, of_G = self.patterns or (None, None, None)
+        Px = _times(P, of_P, x / 2, n) + _times(P, of_P, x / 2, n, transposed=True)
+        Cx = glue(_times(A, of_A, x, p), _times(G, of_G, x, m))
+        y, z = cut(z, p)
+        Ctz = _times(A, of_A, y, n, transposed=True) + _times(G, of_G, z, n, transposed=True)
+        return Px, Cx, Ctz
+
+    def factor(self, *_: Any) -> NoReturn:
+        raise NotImplementedError
+
+    def solve(self, *_: Any) -> NoReturn:
+        raise NotImplementedError
+
+
+def _times(
+    matrix: Array | None,
+    pattern: Pattern | None,
+    vector: Array,
+    length: int,
+    transposed: bool = False,
+) -> Array:
+    zeros = jnp.zeros(length, vector.dtype)
+    if matrix is None or matrix.size == 0:
+        return zeros
+    if pattern is None:
+        # Written without a dot, the transpose is a plain outer product that XLA fuses.
+        if transposed:
+            return jnp.sum(matrix * vector[:, None], axis=0)
+        return jnp.sum(matrix * vector[None, :], axis=1)
+    rows, columns = (
+        (pattern.columns, pattern.rows) if transposed else (pattern.rows, pattern.columns)
+    )
+    return zeros.at[rows].add(matrix * vector[columns])

@@ -1,0 +1,1 @@
+"""The problem in the one form that methods see, and its Newton systems."""

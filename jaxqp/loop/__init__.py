@@ -1,0 +1,1 @@
+"""Scaling, the one driver loop, and the tests that end it."""

@@ -1,0 +1,195 @@
+"""The one loop. It owns the limit on steps, termination, statuses and the history."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqp.data.solution import History, Status
+from jaxqp.kkt.newton import linearize
+from jaxqp.kkt.program import Iterate, Point, Program
+from jaxqp.kkt.regularization import Regularization, adapt, initial_weights
+from jaxqp.loop import finish, history
+from jaxqp.loop.certificates import certify
+from jaxqp.loop.finish import Finish
+from jaxqp.loop.inputs import Guess, Report, Settings
+from jaxqp.loop.setup import Setup
+from jaxqp.loop.start import cold_start, guessed_point
+from jaxqp.loop.termination import RUNNING, Measured, measure
+from jaxqp.methods.base import Step
+
+_PATIENCE = 12  # steps in a row that achieve nothing before a member gives up
+_SHORT_STEP = 1e-3
+_EXACT = 1e-3  # a warm start with this merit needs no step
+
+
+class Best(NamedTuple):
+    """The point to return, or the direction that is a certificate. `score` ≤ 1 is solved."""
+
+    x: Array
+    z: Array
+    binding: Array
+    report: Report
+    score: Array
+
+
+class State(NamedTuple):
+    """The loop's state for a chunk. Members that are done keep `best` and their counts.
+
+    Attributes:
+        interior: The last interior iterate, which waits while its member is finishing.
+        latest: The last point measured, from which a finishing member steps.
+        memory: The method's own: a seed factorization and its updates, if it keeps any.
+        idle: The steps in a row that achieved nothing.
+        step: The steps that the chunk has taken.
+    """
+
+    interior: Iterate
+    latest: Iterate
+    finish: Finish
+    regularization: Regularization
+    memory: Any
+    best: Best
+    status: Array
+    iterations: Array
+    factorizations: Array
+    inner_iterations: Array
+    idle: Array
+    step: Array
+    history: History | None
+
+
+def iterate(settings: Settings, setup: Setup, guess: Guess | None) -> State:
+    def unfinished(state: State) -> Array:
+        return (state.status == RUNNING).any() & (state.step < settings.max_iter)
+
+    state = _begin(settings, setup, guess)
+    state = lax.while_loop(unfinished, lambda state: _advance(settings, setup, state), state)
+    at_limit = jnp.where(state.best.score <= 1, int(Status.SOLVED), int(Status.MAX_ITER))
+    status = jnp.where(state.status == RUNNING, at_limit.astype(jnp.int32), state.status)
+    return state._replace(status=status)
+
+
+def _begin(settings: Settings, setup: Setup, guess: Guess | None) -> State:
+    program, status = setup.program, setup.status
+    point, factor = cold_start(program)
+    memory = settings.method._remember(program, factor)
+    cold = first = _measure(settings, setup, point, memory)
+    if guess is not None:
+        first = _measure(settings, setup, guessed_point(program, guess), memory)
+        status = jnp.where(
+            (status == RUNNING) & (first.merit <= _EXACT), int(Status.SOLVED), status
+        )
+    finishing = finish.begin(program, first.iterate, first.merit, warm=guess is not None)
+    zero, record = program.full(0, jnp.int32), None
+    if settings.history:
+        entry = history.entry(program, first, None, program.full(False, bool))
+        record = history.begin(entry, settings.max_iter)
+    return State(
+        interior=cold.iterate,
+        latest=first.iterate,
+        finish=finishing,
+        regularization=Regularization(*map(program.full, initial_weights(program.q.dtype))),
+        memory=memory,
+        best=_candidate(program, first, finishing, program.full(False, bool)),
+        status=status,
+        iterations=zero,
+        factorizations=zero + 1,
+        inner_iterations=zero,
+        idle=zero,
+        step=jnp.int32(0),
+        history=record,
+    )
+
+
+def _advance(settings: Settings, setup: Setup, state: State) -> State:
+    program = setup.program
+    running, finishing = state.status == RUNNING, state.finish.rounds > 0
+    origin = _select(finishing, state.latest, state.interior)
+    system = linearize(
+        program, origin, state.regularization, finishing, state.finish.active, running
+    )
+    step, memory = settings.method._step(program, system, state.memory)
+    point = finish.project(program, system, _move(system.point, step))
+    measured = _measure(settings, setup, point, memory)
+    failed = ~jnp.isfinite(measured.merit)
+
+    solved = jnp.minimum(measured.merit, state.best.score) <= 1
+    finished, done = finish.advance(program, state.finish, system, measured, solved)
+    candidate = _candidate(program, measured, finished, finishing)
+    best = _select(running & (candidate.score <= state.best.score), candidate, state.best)
+
+    # Only a member whose residuals resist is checked for a certificate.
+    resisting = ~(measured.merit < state.best.score / 4) | (step.primal_length < 0.5)
+    suspect = running & ~finishing & ~solved & resisting
+    proved = lax.cond(
+        suspect.any(),
+        lambda: certify(program, setup.tolerances, step.direction, origin.sizes),
+        lambda: program.full(RUNNING, jnp.int32),
+    )
+    proved = jnp.where(suspect, proved, RUNNING)
+    best = best._replace(
+        x=jnp.where(proved == int(Status.DUAL_INFEASIBLE), step.direction.x, best.x),
+        z=jnp.where(proved == int(Status.PRIMAL_INFEASIBLE), step.direction.z, best.z),
+    )
+
+    idle = _count_idle(state, measured, step, finishing)
+    verdict = jnp.where((idle >= _PATIENCE) & ~solved, int(Status.NUMERICAL_ERROR), RUNNING)
+    verdict = jnp.where(proved != RUNNING, proved, verdict.astype(jnp.int32))
+    verdict = jnp.where(done, int(Status.SOLVED), verdict)
+    record = state.history
+    if record is not None:
+        entry = history.entry(program, measured, step, finishing)
+        record = history.record(record, entry, state.step + 1, running)
+    inner = 0 if step.inner is None else jnp.where(running, step.inner, 0)
+    adapted = adapt(state.regularization, step.errors, failed)
+    return State(
+        interior=_select(finishing | failed, state.interior, measured.iterate),
+        latest=measured.iterate,
+        finish=finished,
+        regularization=_select(running & ~finishing, adapted, state.regularization),
+        memory=memory,
+        best=best,
+        status=jnp.where(running, verdict, state.status),
+        iterations=state.iterations + running.astype(jnp.int32),
+        factorizations=state.factorizations + (running & step.factored).astype(jnp.int32),
+        inner_iterations=state.inner_iterations + inner,
+        idle=idle,
+        step=state.step + 1,
+        history=record,
+    )
+
+
+def _measure(settings: Settings, setup: Setup, point: Point, memory: Any) -> Measured:
+    measured = measure(setup.program, setup.tolerances, point)
+    merit = settings.method._merit(setup.program, measured.iterate, measured.merit, memory)
+    return measured._replace(merit=jnp.maximum(merit, measured.merit))
+
+
+def _move(point: Point, step: Step) -> Point:
+    x, s, z = point
+    dx, ds, dz = step.direction
+    return Point(
+        x + step.primal_length * dx, s + step.primal_length * ds, z + step.dual_length * dz
+    )
+
+
+def _candidate(program: Program, measured: Measured, finished: Finish, exact: Array) -> Best:
+    """Among points that pass, one on an active set beats an interior one."""
+    x, _, z = measured.iterate.point
+    score = jnp.where(measured.merit <= 1, (~exact).astype(x.dtype), measured.merit)
+    return Best(x, z, finish.binding(program, finished, measured.iterate), measured.report, score)
+
+
+def _count_idle(state: State, measured: Measured, step: Step, finishing: Array) -> Array:
+    """Merit may rise for long while mu falls, so a step is idle only if nothing else moves."""
+    sizes = measured.iterate.sizes
+    short = jnp.maximum(step.primal_length, step.dual_length) < _SHORT_STEP
+    stuck = short | ~(sizes.mu > 100 * sizes.least_mu) | ~jnp.isfinite(measured.merit)
+    idle = state.idle + (stuck & ~finishing).astype(jnp.int32)
+    return jnp.where(measured.merit < 0.9 * state.best.score, 0, idle)
+
+
+def _select(mask: Array, chosen: Any, other: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)

@@ -1,0 +1,107 @@
+"""The finish: Newton steps on a guessed active set, which end at the exact solution.
+
+An interior point is only within the square root of its gap of a weakly active constraint, and
+takes several steps to close the gap. So once the active set has shown itself, a member leaves its
+interior iterate where it is and solves for that set. After each round, rows with a negative
+multiplier leave the set and violated rows join it. If no round passes the termination test, the
+member goes on from its interior iterate and tries again later.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqp.backends.reductions import largest
+from jaxqp.kkt.newton import Newton
+from jaxqp.kkt.program import Iterate, Point, Program
+from jaxqp.loop.termination import Measured
+
+_ROUNDS = 4
+_FIRST_TRY = 1e-2  # gap over cost
+_NEXT_TRY = 1e-3  # how much further that must fall after a failed try
+_SETBACK = 10  # a round that is this much worse than the one before ends the try
+
+
+class Finish(NamedTuple):
+    """Each member's progress.
+
+    Attributes:
+        rounds: How many are left; zero in the interior phase.
+        active: The inequalities taken to be active.
+        threshold: The gap over cost below which to try next; zero or less after the first try.
+        merit: That of the last round, or infinity.
+    """
+
+    rounds: Array
+    active: Array
+    threshold: Array
+    merit: Array
+
+
+def begin(program: Program, iterate: Iterate, merit: Array, warm: bool) -> Finish:
+    """The finish starts at once from a warm start, or from a point that is already a solution."""
+    _, s, z = iterate.point
+    if warm:
+        near = iterate.slack <= program.eps**0.5 * iterate.sizes.primal
+        (known,) = program.reduce(largest(jnp.where(program.inequality, z, 0)))
+        active = jnp.where(known > 0, (z > 0) | (iterate.slack < 0), near)
+    else:
+        active = z > s
+    now = _allowed(program) & jnp.isfinite(merit) & (warm | (merit <= 1))
+    rounds = jnp.where(now, _ROUNDS, 0).astype(jnp.int32)
+    return Finish(
+        rounds, program.inequality & active, program.full(_FIRST_TRY), program.full(jnp.inf)
+    )
+
+
+def project(program: Program, system: Newton, point: Point) -> Point:
+    """Gives the multipliers of finishing members their proper signs and zeros."""
+    kept = program.equality | ~system.finishing | (system.held & (point.z > 0))
+    return point._replace(z=jnp.where(kept, point.z, 0))
+
+
+def advance(
+    program: Program, finish: Finish, system: Newton, measured: Measured, solved: Array
+) -> tuple[Finish, Array]:
+    """The finish after a step, and whether it has no more to offer. `solved` is of any iterate."""
+    (_, s, z), merit = measured.iterate.point, measured.merit
+    # In the interior, the ratio s / z falls on active rows and rises on the others.
+    shrinking = s < system.softness * z
+    violated = measured.iterate.slack < -_rounding(program, measured.iterate)
+    active = jnp.where(system.finishing, jnp.where(finish.active, z > 0, violated), shrinking)
+    active &= program.inequality
+    (changes,) = program.reduce(largest((active != finish.active).astype(z.dtype)))
+    settled = changes == 0
+
+    first = finish.threshold == _FIRST_TRY
+    due = (measured.progress < finish.threshold) | (merit <= 1) | (first & settled)
+    starts = ~system.finishing & due & _allowed(program) & jnp.isfinite(merit)
+    # A round that passes with an unsettled set gets one more, for the sake of small multipliers.
+    left = jnp.where(merit <= 1, jnp.where(settled, 0, 1), _ROUNDS)
+    left = jnp.where(merit < _SETBACK * finish.merit, jnp.minimum(finish.rounds - 1, left), 0)
+    rounds = jnp.where(starts, _ROUNDS, jnp.maximum(left, 0)).astype(jnp.int32)
+    next_try = jnp.where(
+        measured.progress < _FIRST_TRY, _NEXT_TRY * measured.progress, _FIRST_TRY / 2
+    )
+    finish = Finish(
+        rounds=rounds,
+        active=active,
+        threshold=jnp.where(starts, next_try, finish.threshold),
+        merit=jnp.where(system.finishing, merit, jnp.inf),
+    )
+    return finish, solved & (rounds == 0)
+
+
+def binding(program: Program, finish: Finish, iterate: Iterate) -> Array:
+    """The inequalities at their limit, whether or not they have a multiplier."""
+    return finish.active | (program.inequality & (iterate.slack <= _rounding(program, iterate)))
+
+
+def _rounding(program: Program, iterate: Iterate) -> Array:
+    return 4 * program.eps * iterate.sizes.primal
+
+
+def _allowed(program: Program) -> Array:
+    allowed = program.full(program.finishes, bool)
+    return allowed if program.smoothing is None else allowed & (program.smoothing == 0)

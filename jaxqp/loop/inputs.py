@@ -1,0 +1,101 @@
+"""What the loop is given and what it returns, for one problem or, with a last axis, a chunk."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxqp.backends.routes import Patterns
+from jaxqp.data.solution import History
+from jaxqp.kkt.layout import Layout
+from jaxqp.kkt.program import Scaling
+from jaxqp.methods.base import Method
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """All that is static in a solve.
+
+    Attributes:
+        patterns: Those of the matrices, if they are sparse.
+        default_atol: Whether atol is the default one, which shrinks with the cost.
+    """
+
+    layout: Layout
+    patterns: Patterns | None
+    method: Method
+    max_iter: int
+    default_atol: bool
+    history: bool
+
+
+class Stored(NamedTuple):
+    """The matrices as the user gave them: dense, or the stored values of sparse ones."""
+
+    P: Any
+    A: Any
+    G: Any
+
+
+class Guess(NamedTuple):
+    """A warm start, over the variables and rows of the layout."""
+
+    x: Array
+    z: Array | None
+
+
+class Vectors(NamedTuple):
+    """The rest of the data, over the variables and rows of the layout. Numbers have length 1.
+
+    Attributes:
+        q: The linear cost, followed by the price of each violation.
+        d: The limits.
+        soft: Under `elastic`, which sides of G may be violated.
+    """
+
+    q: Array
+    d: Array
+    smoothing: Array | None
+    soft: Array | None
+    atol: Array
+    rtol: Array
+    guess: Guess | None
+
+
+class Report(NamedTuple):
+    """The measures of a point that the user sees, in their units."""
+
+    objective: Array
+    primal_residual: Array
+    dual_residual: Array
+    gap: Array
+
+
+class Sensitivity(NamedTuple):
+    """What the derivative needs to know beyond x and z.
+
+    Attributes:
+        binding: The rows held at their limit.
+        smoothed: The rows held on the central path.
+        scaling: One that balances the KKT matrix at the solution.
+        dual_shift: The regularization δ that the last steps needed.
+    """
+
+    binding: Array
+    smoothed: Array
+    scaling: Scaling
+    dual_shift: Array
+
+
+class Outcome(NamedTuple):
+    """The result in the user's units, over the variables and rows of the layout."""
+
+    x: Array
+    z: Array
+    report: Report
+    status: Array
+    iterations: Array
+    factorizations: Array
+    inner_iterations: Array
+    sensitivity: Sensitivity
+    history: History | None

@@ -1,0 +1,81 @@
+"""Ruiz equilibration in powers of two, which changes no digit of the data."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqp.backends.base import Matrices
+from jaxqp.backends.pieces import cut
+from jaxqp.backends.reductions import Reducer, dot, largest
+from jaxqp.kkt.layout import Layout
+from jaxqp.kkt.program import Scaling
+
+_PASSES = 10
+
+
+class Norms(NamedTuple):
+    """The largest magnitude in each column of P, each column of [A; G] and each of its rows."""
+
+    P_columns: Array
+    C_columns: Array
+    C_rows: Array
+
+
+class _Passes(NamedTuple):
+    columns: Array
+    rows: Array
+    norms: Norms
+    done: Array
+
+
+def equilibrate(
+    matrices: Matrices, norms: Norms, q: Array, reduce: Reducer
+) -> tuple[Array, Array, Array]:
+    """Scales for the columns, the rows of [A; G] and the cost that bring every norm near 1."""
+    # Normalizing the cost first makes the result independent of its units.
+    P_total, q_total = reduce(dot(norms.P_columns, jnp.ones_like(q)), dot(q, jnp.sign(q)))
+    cost = inverse_power(jnp.maximum(P_total, q_total) / len(q), root=1)
+
+    def changes(norms: Norms) -> tuple[Array, Array]:
+        columns = jnp.maximum(cost * norms.P_columns, norms.C_columns)
+        return inverse_power(columns, root=2), inverse_power(norms.C_rows, root=2)
+
+    def unbalanced(state: _Passes) -> Array:
+        column_change, row_change = reduce(*(largest(c - 1) for c in changes(state.norms)))
+        return (column_change + row_change > 0).any() & (state.done < _PASSES)
+
+    def rescale(state: _Passes) -> _Passes:
+        column_change, row_change = changes(state.norms)
+        columns, rows = state.columns * column_change, state.rows * row_change
+        return _Passes(columns, rows, Norms(*matrices.norms(columns, rows)), state.done + 1)
+
+    start = _Passes(jnp.ones_like(q), jnp.ones_like(norms.C_rows), norms, jnp.int32(0))
+    end = lax.while_loop(unbalanced, rescale, start)
+    return end.columns, end.rows, cost
+
+
+def extend(layout: Layout, columns: Array, stored_rows: Array, cost: Array) -> Scaling:
+    """The scaling of all variables and rows that leaves the coefficients of bounds and t at 1."""
+    rows = layout.spread(stored_rows, 1 / columns, sign=1)
+    if layout.elastic:
+        sides = rows[layout.sides]
+        columns = jnp.concatenate([columns, 1 / sides])
+        rows = jnp.concatenate([rows[: -layout.violations], sides])
+    return Scaling(columns, rows, cost)
+
+
+def scale_matrices(matrices: Matrices, layout: Layout, scaling: Scaling) -> Matrices:
+    stored_rows = cut(scaling.rows, layout.p + layout.m)[0]
+    return matrices.scaled(scaling.columns[: layout.n], stored_rows, scaling.cost)
+
+
+def inverse_power(values: Array, root: int) -> Array:
+    """A power of two near `values ** (-1 / root)`; 1 for zero and for what is not finite."""
+    info = jnp.finfo(values.dtype)
+    bias, integer = info.maxexp - 1, jnp.dtype(f"int{info.bits}")
+    exponent = (lax.bitcast_convert_type(values, integer) >> info.nmant) - bias
+    # Truncating toward zero leaves alone every value in [1/2, 4), so the passes come to rest.
+    exponent = lax.div(exponent, jnp.asarray(root, integer))
+    power = lax.bitcast_convert_type((bias - exponent) << info.nmant, values.dtype)
+    return jnp.where((values >= info.tiny) & (values < info.max / 4), power, 1)

@@ -1,0 +1,54 @@
+"""Starting points."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqp.backends.pieces import cut, glue
+from jaxqp.backends.reductions import largest
+from jaxqp.kkt.program import Point, Program
+from jaxqp.loop.inputs import Guess
+
+_SATISFIED_WEIGHT = 0.3
+
+
+def cold_start(program: Program) -> tuple[Point, Any]:
+    """A well-centred interior point of the right size, and the factor that found it.
+
+    x minimizes the cost plus a penalty that pulls each row toward its feasible value nearest zero.
+    Pulling toward the limit instead, as is usual, lets a distant limit drag x away.
+    """
+    layout, d, inequality = program.layout, program.d, program.inequality
+    stiff = program.eps**-0.25
+    weights = jnp.where(d < 0, 1, _SATISFIED_WEIGHT).astype(d.dtype)
+    weights = jnp.where(program.equality, stiff, jnp.where(inequality, weights, 0))
+    factor, _ = program.operator.factor(jnp.full_like(program.q, program.eps**0.4), weights)
+    # The price of a violation is left out of the cost: it goes to the multiplier of t ≥ 0.
+    gradient, prices = cut(program.q, layout.n)
+    gradient = glue(gradient, jnp.zeros_like(prices))
+    x, y = program.operator.solve(factor, -gradient, jnp.where(inequality, jnp.minimum(d, 0), d))
+    slack = jnp.where(inequality, d - program.operator.multiply(x, y)[1], 0)
+
+    violation, size = program.reduce(largest(jnp.minimum(slack, 0)), largest(x))
+    mu = violation**2 + 0.1 * size**2 + program.eps
+    if program.smoothing is not None:
+        mu = jnp.maximum(mu, program.smoothing)
+    if layout.elastic:
+        slack = slack.at[-layout.violations :].add(-prices)
+    # The positive s and z with s - z = slack and s z = mu.
+    larger = jnp.abs(slack) / 2 + jnp.sqrt((slack / 2) ** 2 + mu)
+    smaller = mu / larger
+    s, z = jnp.where(slack > 0, larger, smaller), jnp.where(slack > 0, smaller, larger)
+    z = jnp.where(inequality, z, jnp.where(program.equality, y, 0))
+    return Point(x, jnp.where(inequality, s, 0), z), factor
+
+
+def guessed_point(program: Program, guess: Guess) -> Point:
+    """A warm start in scaled units, on the boundary: it is where the finish begins."""
+    scaling = program.scaling
+    z: Array = jnp.zeros_like(program.d)
+    if guess.z is not None:
+        z = guess.z * scaling.cost / scaling.rows
+        z = jnp.where(program.equality | (program.inequality & (z > 0)), z, 0)
+    return Point(guess.x / scaling.columns, jnp.zeros_like(z), z)

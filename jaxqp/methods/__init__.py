@@ -1,0 +1,1 @@
+"""Methods: what each step aims for, and when it factors."""

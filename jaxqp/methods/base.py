@@ -1,0 +1,63 @@
+"""What the driver asks of a method."""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxqp.kkt.newton import Newton
+from jaxqp.kkt.program import Iterate, Point, Program
+from jaxqp.kkt.regularization import Errors
+
+
+class Step(NamedTuple):
+    """A direction, how far to go along it in (x, s) and in z, and how it was found.
+
+    Attributes:
+        factored: Whether the KKT matrix was factored, as opposed to updated or reused.
+        inner: The method's own count of inner work, such as Krylov iterations; None for none.
+    """
+
+    direction: Point
+    primal_length: Array
+    dual_length: Array
+    errors: Errors
+    factored: Array
+    inner: Array | None = None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Method(abc.ABC):
+    """Frozen, hashable settings. The hooks are for the driver and are not public."""
+
+    @property
+    def _finishes(self) -> bool:
+        """Whether the driver may send members into the finish on their active set."""
+        return True
+
+    @property
+    def _equilibrates(self) -> bool:
+        """Whether the problem is scaled. Published iteration counts are often for unscaled ones."""
+        return True
+
+    def _merit(self, program: Program, iterate: Iterate, merit: Array, memory: Any) -> Array:
+        """A chance to raise the merit of a point: one above 1 is not accepted as a solution."""
+        return merit
+
+    def _remember(self, program: Program, factor: Any) -> Any:
+        """The pytree that the method carries through the loop, given the start's factor."""
+        return ()
+
+    @abc.abstractmethod
+    def _step(self, program: Program, system: Newton, memory: Any) -> tuple[Step, Any]:
+        """One step. For finishing members it must be the full Newton step of `system`."""
+
+
+def check_count(method: Method, name: str, least: int = 0) -> None:
+    """Raise unless the setting `name` is an integer of at least `least`."""
+    value = getattr(method, name)
+    if isinstance(value, bool) or not isinstance(value, int):
+        raise TypeError(f"{type(method).__name__}: {name} must be an integer, got {value!r}")
+    if value < least:
+        raise ValueError(f"{type(method).__name__}: {name} must be at least {least}, got {value}")

@@ -1,0 +1,34 @@
+"""The default method."""
+
+import dataclasses
+import functools
+from typing import Any
+
+from jaxqp.kkt import newton
+from jaxqp.kkt.newton import Newton
+from jaxqp.kkt.program import Program
+from jaxqp.methods.base import Method, Step, check_count
+from jaxqp.methods.predictor_corrector import predictor_corrector
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Mehrotra(Method):
+    """A primal-dual predictor-corrector method that factors once per iteration.
+
+    Mehrotra, *On the implementation of a primal-dual interior point method* (1992); Gondzio,
+    *Multiple centrality corrections in a primal-dual method for linear programming* (1996).
+
+    Args:
+        correctors: The most centrality correctors per iteration. Each costs one more solve and
+            may save iterations, which pays where a factorization costs many solves.
+    """
+
+    correctors: int = 0
+
+    def __post_init__(self) -> None:
+        check_count(self, "correctors")
+
+    def _step(self, program: Program, system: Newton, memory: Any) -> tuple[Step, Any]:
+        solve = functools.partial(program.operator.solve, newton.factor(program, system))
+        factored = program.full(True, bool)
+        return predictor_corrector(program, system, solve, self.correctors, factored), memory

@@ -1,0 +1,97 @@
+"""Mehrotra's predictor-corrector step with Gondzio's correctors, on any way of solving."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqp.backends.reductions import dot
+from jaxqp.kkt import newton
+from jaxqp.kkt.newton import Newton, Solve
+from jaxqp.kkt.program import Point, Program
+from jaxqp.methods.base import Step
+
+_TO_BOUNDARY = 0.99
+_CENTRAL_BAND = (0.1, 10)  # products within these multiples of the target need no correction
+_LONG_ENOUGH = 0.9
+
+
+def predictor_corrector(
+    program: Program, system: Newton, solve: Solve, correctors: int, factored: Array
+) -> Step:
+    """Two solves. The second also refines the first against the unregularized system."""
+    _, s, z = system.point
+    goal: Array | float = 0
+    if program.smoothing is not None:
+        goal = program.smoothing
+        system = system._replace(rz=system.rz - goal * system.inverse_z)
+    dx, dz = solve(system.rx, system.rz)
+    predictor = Point(dx, newton.slack_change(system, dz, goal), dz)
+    left = newton.residual(program, system, dx, dz)
+    errors = newton.solve_errors(program, system, dx, dz, left)
+
+    ds = predictor.s
+    *falls, ds_z, s_dz, ds_dz = program.reduce(
+        *newton.falls(system, predictor), dot(ds, z), dot(s, dz), dot(ds, dz)
+    )
+    primal, dual = map(newton.step_length, falls)
+    excess = system.sizes.mu - goal
+    change = (primal * ds_z + dual * s_dz + primal * dual * ds_dz) / program.count
+    centering = jnp.where(excess > 0, jnp.clip(1 + change / excess, 0, 1) ** 3, 0)
+    target = jnp.maximum(goal + centering * excess, system.sizes.least_mu)
+
+    direction = _corrected(system, solve, predictor, target - goal - ds * dz, left)
+    step = Step(direction, *_lengths(program, system, direction), errors, factored)
+    return recenter(program, system, solve, step, target, correctors)
+
+
+class _Correcting(NamedTuple):
+    step: Step
+    wanted: Array
+    done: Array
+
+
+def recenter(
+    program: Program, system: Newton, solve: Solve, step: Step, target: Array, correctors: int
+) -> Step:
+    """Gondzio's correctors: pull in the products that block a longer step, while that helps."""
+    if not correctors:
+        return step
+    _, s, z = system.point
+    low, high = (multiple * target for multiple in _CENTRAL_BAND)
+
+    def shortest(step: Step) -> Array:
+        return jnp.minimum(step.primal_length, step.dual_length)
+
+    def correct(state: _Correcting) -> _Correcting:
+        step = state.step
+        primal, dual = (
+            jnp.minimum(1.5 * a + 0.3, 1) for a in (step.primal_length, step.dual_length)
+        )
+        products = (s + primal * step.direction.s) * (z + dual * step.direction.z)
+        change = jnp.maximum(jnp.clip(products, low, high) - products, -high)
+        left = jnp.zeros_like(system.rx), jnp.zeros_like(system.rz)
+        direction = _corrected(system, solve, step.direction, change, left)
+        primal, dual = _lengths(program, system, direction)
+        trial = step._replace(direction=direction, primal_length=primal, dual_length=dual)
+        longer = state.wanted & (shortest(trial) > 1.01 * shortest(step))
+        step = jax.tree.map(lambda new, old: jnp.where(longer, new, old), trial, step)
+        return _Correcting(step, longer & (shortest(step) < _LONG_ENOUGH), state.done + 1)
+
+    start = _Correcting(step, system.running & (shortest(step) < _LONG_ENOUGH), jnp.int32(0))
+    return lax.while_loop(lambda c: c.wanted.any() & (c.done < correctors), correct, start).step
+
+
+def _corrected(
+    system: Newton, solve: Solve, direction: Point, change: Array, left: tuple[Array, Array]
+) -> Point:
+    """`direction`, with its target for s∘z moved by `change` and the residual `left` removed."""
+    shift = change * system.inverse_z
+    dx, dz = solve(left[0], left[1] - shift)
+    return Point(direction.x + dx, direction.s + shift - system.softness * dz, direction.z + dz)
+
+
+def _lengths(program: Program, system: Newton, direction: Point) -> tuple[Array, Array]:
+    primal, dual = program.reduce(*newton.falls(system, direction))
+    return newton.step_length(primal, _TO_BOUNDARY), newton.step_length(dual, _TO_BOUNDARY)
