@@ -1,5 +1,6 @@
 """A fast, differentiable quadratic programming solver for JAX."""
 
+from jaxqp.api.batch import solve_batch
 from jaxqp.api.solve import solve, solve_problem
 from jaxqp.data.problem import Problem
 from jaxqp.data.solution import Solution, Status
@@ -13,6 +14,7 @@ __all__ = [
     "Status",
     "read_problem",
     "solve",
+    "solve_batch",
     "solve_problem",
     "write_problem",
 ]
