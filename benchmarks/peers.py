@@ -1,0 +1,112 @@
+"""Other solvers behind one interface: given a stacked batch, a function that solves all of it.
+
+Conversions of the data happen before that function is made, so they are not timed. It returns
+(x, y, z) for the batch, in our signs. A matrix with two dimensions is shared by the batch.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def _stacked(data):
+    batch, n = data["q"].shape
+    given = {"A": np.zeros((0, n)), "b": np.zeros((batch, 0))} | data
+    P, G, A = (np.broadcast_to(given[k], (batch, *given[k].shape[-2:])) for k in "PGA")
+    return P, given["q"], G, given["h"], A, given["b"]
+
+
+def piqp_loop(data, tolerance):
+    import piqp
+
+    problems = [tuple(map(np.asfortranarray, p)) for p in zip(*_stacked(data), strict=True)]
+
+    def run():
+        results = []
+        for P, q, G, h, A, b in problems:
+            solver = configure_piqp(piqp.DenseSolver(), tolerance)
+            solver.setup(P, q, A, b, G, None, h)
+            solver.solve()
+            results.append((solver.result.x, solver.result.y, solver.result.z_u))
+        return zip(*results, strict=True)
+
+    return run
+
+
+def configure_piqp(solver, tolerance):
+    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = tolerance
+    solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 0
+    return solver
+
+
+def daqp_loop(data, tolerance):
+    import daqp
+
+    P, q, G, h, A, b = _stacked(data)
+    p = b.shape[1]
+    C, upper = np.concatenate([A, G], axis=1), np.concatenate([b, h], axis=1)
+    lower = np.concatenate([b, np.full_like(h, -1e30)], axis=1)
+    sense = np.r_[np.full(p, 5), np.zeros(h.shape[1])].astype(np.intc)  # 5 marks an equality
+    problems = [tuple(map(np.array, p)) for p in zip(P, q, C, upper, lower, strict=True)]
+
+    def run():
+        results = [daqp.solve(*problem, sense, primal_tol=tolerance) for problem in problems]
+        multipliers = np.array([result[3]["lam"] for result in results])
+        return [result[0] for result in results], multipliers[:, :p], multipliers[:, p:]
+
+    return run
+
+
+def moreau_batch(data, tolerance):
+    import moreau
+
+    P, q, G, h, A, b = _stacked(data)
+    (batch, n), p, m = q.shape, b.shape[1], h.shape[1]
+    C, d = np.concatenate([A, G], axis=1), np.concatenate([b, h], axis=1)
+    accuracy = moreau.IPMSettings(tol_gap_abs=tolerance, tol_gap_rel=tolerance, tol_feas=tolerance)
+    solver = moreau.CompiledSolver(
+        n=n,
+        m=p + m,
+        P_row_offsets=np.arange(n + 1) * n,
+        P_col_indices=np.tile(np.arange(n), n),
+        A_row_offsets=np.arange(p + m + 1) * n,
+        A_col_indices=np.tile(np.arange(n), p + m),
+        cones=moreau.Cones(num_zero_cones=p, num_nonneg_cones=m),
+        settings=moreau.Settings(batch_size=batch, device="cpu", ipm_settings=accuracy),
+    )
+    values = [np.array(matrix.reshape(batch, -1)) for matrix in (P, C)]
+
+    def run():
+        solver.setup(*values)
+        solution = solver.solve(q, d)
+        return solution.x, solution.z[:, :p], solution.z[:, p:]
+
+    return run
+
+
+def qpax_batch(data, tolerance):
+    import qpax
+
+    @jax.jit
+    @jax.vmap
+    def solve(P, q, G, h, A, b):
+        x, _, z, y, *_ = qpax.solve_qp(P, q, A, b, G, h, backend="i", solver_tol=tolerance)
+        return x, y, z
+
+    arrays = [jnp.asarray(array) for array in _stacked(data)]
+    return lambda: jax.block_until_ready(solve(*arrays))
+
+
+def qpax_gradient(data, tolerance):
+    """The value and gradient of Σx² in all the data."""
+    import qpax
+
+    def one(P, q, G, h, A, b):
+        return qpax.solve_qp_primal(P, q, A, b, G, h, backend="i", solver_tol=tolerance)
+
+    run = jax.jit(jax.value_and_grad(lambda arrays: jnp.sum(jax.vmap(one)(*arrays) ** 2)))
+    arrays = [jnp.asarray(array) for array in _stacked(data)]
+    return lambda: jax.block_until_ready(run(arrays))
+
+
+BATCH_PEERS = {"DAQP": daqp_loop, "moreau": moreau_batch, "PIQP": piqp_loop, "qpax": qpax_batch}
