@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
-from jaxqp.backends.routes import Route, choose_route
+from jaxqp.backends.routes import DENSE_LIMIT, Route, choose_route
 from jaxqp.backends.sparse.analysis import Structure
 from jaxqp.batching.chunks import map_chunks
 from jaxqp.batching.primitive import batched_call
@@ -28,6 +28,14 @@ def route_for(
 ) -> Route:
     layout, sparse = settings.layout, settings.patterns is not None
     rows = layout.p + layout.m
+    if sparse and not settings.method._needs_convexity:
+        if layout.n * (layout.n + rows) > DENSE_LIMIT:
+            raise ValueError(
+                f"{type(settings.method).__name__} makes sparse matrices dense, and "
+                f"{layout.n:,} variables with {rows:,} rows exceed the limit of {DENSE_LIMIT:,} "
+                "entries"
+            )
+        structure = None
     return choose_route(platform, math.prod(batch), layout.n, rows, dtype, sparse, structure)
 
 

@@ -73,15 +73,21 @@ def iterate(settings: Settings, setup: Setup, guess: Guess | None) -> State:
 
 def _begin(settings: Settings, setup: Setup, guess: Guess | None) -> State:
     program, status = setup.program, setup.status
-    point, factor = cold_start(program)
-    memory = settings.method._remember(program, factor)
+    guessed = None if guess is None else guessed_point(program, guess)
+    own = settings.method._start(program, guessed)
+    if own is None:
+        point, factor = cold_start(program)
+        memory = settings.method._remember(program, factor)
+    else:
+        point, memory = own
+        guessed = None if guess is None or guess.z is None else guessed
     cold = first = _measure(settings, setup, point, memory)
-    if guess is not None:
-        first = _measure(settings, setup, guessed_point(program, guess), memory)
+    if guessed is not None:
+        first = _measure(settings, setup, guessed, memory)
         status = jnp.where(
             (status == RUNNING) & (first.merit <= _EXACT), int(Status.SOLVED), status
         )
-    finishing = finish.begin(program, first.iterate, first.merit, warm=guess is not None)
+    finishing = finish.begin(program, first.iterate, first.merit, warm=guessed is not None)
     zero, record = program.full(0, jnp.int32), None
     if settings.history:
         entry = history.entry(program, first, None, program.full(False, bool))
@@ -116,9 +122,14 @@ def _advance(settings: Settings, setup: Setup, state: State) -> State:
     failed = ~jnp.isfinite(measured.merit)
 
     solved = jnp.minimum(measured.merit, state.best.score) <= 1
-    finished, done = finish.advance(program, state.finish, system, measured, solved)
+    finished, done = finish.advance(
+        program, state.finish, system, measured, solved, step.may_finish
+    )
     candidate = _candidate(program, measured, finished, finishing)
-    best = _select(running & (candidate.score <= state.best.score), candidate, state.best)
+    better = candidate.score <= state.best.score
+    if step.descended is not None:
+        better |= step.descended & ~failed & ~solved
+    best = _select(running & better, candidate, state.best)
 
     # Only a member whose residuals resist is checked for a certificate.
     resisting = ~(measured.merit < state.best.score / 4) | (step.primal_length < 0.5)
@@ -129,6 +140,8 @@ def _advance(settings: Settings, setup: Setup, state: State) -> State:
         lambda: program.full(RUNNING, jnp.int32),
     )
     proved = jnp.where(suspect, proved, RUNNING)
+    if step.unbounded is not None:
+        proved = jnp.where(running & ~solved & step.unbounded, int(Status.DUAL_INFEASIBLE), proved)
     best = best._replace(
         x=jnp.where(proved == int(Status.DUAL_INFEASIBLE), step.direction.x, best.x),
         z=jnp.where(proved == int(Status.PRIMAL_INFEASIBLE), step.direction.z, best.z),
@@ -188,7 +201,10 @@ def _count_idle(state: State, measured: Measured, step: Step, finishing: Array) 
     short = jnp.maximum(step.primal_length, step.dual_length) < _SHORT_STEP
     stuck = short | ~(sizes.mu > 100 * sizes.least_mu) | ~jnp.isfinite(measured.merit)
     idle = state.idle + (stuck & ~finishing).astype(jnp.int32)
-    return jnp.where(measured.merit < 0.9 * state.best.score, 0, idle)
+    progress = measured.merit < 0.9 * state.best.score
+    if step.descended is not None:
+        progress |= step.descended & jnp.isfinite(measured.merit)
+    return jnp.where(progress, 0, idle)
 
 
 def _select(mask: Array, chosen: Any, other: Any) -> Any:

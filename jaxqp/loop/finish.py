@@ -62,9 +62,17 @@ def project(program: Program, system: Newton, point: Point) -> Point:
 
 
 def advance(
-    program: Program, finish: Finish, system: Newton, measured: Measured, solved: Array
+    program: Program,
+    finish: Finish,
+    system: Newton,
+    measured: Measured,
+    solved: Array,
+    permitted: Array | None = None,
 ) -> tuple[Finish, Array]:
-    """The finish after a step, and whether it has no more to offer. `solved` is of any iterate."""
+    """The finish after a step, and whether it has no more to offer. `solved` is of any iterate.
+
+    Where the method has not `permitted` it, only a point that already passes starts a finish.
+    """
     (_, s, z), merit = measured.iterate.point, measured.merit
     # In the interior, the ratio s / z falls on active rows and rises on the others.
     shrinking = s < system.softness * z
@@ -76,6 +84,8 @@ def advance(
 
     first = finish.threshold == _FIRST_TRY
     due = (measured.progress < finish.threshold) | (merit <= 1) | (first & settled)
+    if permitted is not None:
+        due &= permitted | (merit <= 1)
     starts = ~system.finishing & due & _allowed(program) & jnp.isfinite(merit)
     # A round that passes with an unsettled set gets one more, for the sake of small multipliers.
     left = jnp.where(merit <= 1, jnp.where(settled, 0, 1), _ROUNDS)

@@ -72,7 +72,7 @@ def set_up(
     )
 
     status = program.full(RUNNING, jnp.int32)
-    if not linear:
+    if not linear and settings.method._needs_convexity:
         status = jnp.where(_convex(settings, program), status, int(Status.NONCONVEX))
     status = jnp.where(contradictions > 0, int(Status.PRIMAL_INFEASIBLE), status)
     status = jnp.where(_valid(program, vectors, norms), status, int(Status.INVALID_DATA))

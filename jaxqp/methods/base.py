@@ -17,6 +17,11 @@ class Step(NamedTuple):
     Attributes:
         factored: Whether the KKT matrix was factored, as opposed to updated or reused.
         inner: The method's own count of inner work, such as Krylov iterations; None for none.
+        unbounded: Whether `direction.x` is a ray that the method has checked: the cost falls
+            along it without end, from a feasible point.
+        descended: Whether a method that lowers the cost at each step really did. The new point
+            is then progress, and the best so far, whatever its residuals.
+        may_finish: Whether the finish may start after this step; None leaves it to the driver.
     """
 
     direction: Point
@@ -25,6 +30,9 @@ class Step(NamedTuple):
     errors: Errors
     factored: Array
     inner: Array | None = None
+    unbounded: Array | None = None
+    descended: Array | None = None
+    may_finish: Array | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -40,6 +48,20 @@ class Method(abc.ABC):
     def _equilibrates(self) -> bool:
         """Whether the problem is scaled. Published iteration counts are often for unscaled ones."""
         return True
+
+    @property
+    def _needs_convexity(self) -> bool:
+        """Whether an indefinite P is refused. If not, sparse matrices are made dense: only a
+        condensed factorization tells whether the cost is convex along the constraints."""
+        return True
+
+    def _start(self, program: Program, guess: Point | None) -> tuple[Point, Any] | None:
+        """The first interior point and the memory, or None for the usual start and `_remember`.
+
+        `guess` is the warm start. With a start of the method's own, only a guess that has
+        multipliers is tried in the finish first.
+        """
+        return None
 
     def _merit(self, program: Program, iterate: Iterate, merit: Array, memory: Any) -> Array:
         """A chance to raise the merit of a point: one above 1 is not accepted as a solution."""
