@@ -11,6 +11,7 @@ from jaxqp.api import options
 from jaxqp.api.arrays import as_array, common_dtype
 from jaxqp.api.assembly import name_results, stack_vectors
 from jaxqp.api.matrices import check_matrices
+from jaxqp.api.problems import as_problem
 from jaxqp.api.table import print_table
 from jaxqp.data.problem import RANKS, Problem
 from jaxqp.data.solution import Solution
@@ -104,9 +105,11 @@ def solve_problem(
     history: bool = False,
     verbose: bool = False,
 ) -> Solution:
-    """Solve a `Problem`, with the options of `solve`. The objective includes its constant."""
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a jaxqp.Problem, got {type(problem).__name__}")
+    """Solve a `Problem` or a `qpsolvers.Problem`, with the options of `solve`.
+
+    The objective includes the problem's constant.
+    """
+    problem = as_problem(problem)
     given = {name: as_array(getattr(problem, name), name) for name in RANKS}
     dtype = common_dtype([getattr(problem, name) for name in RANKS if name != "constant"])
     _check_blocks(problem, given, elastic)

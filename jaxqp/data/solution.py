@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxqp.data.display import solution_table
+
 
 class Status(enum.IntEnum):
     """How a solve ended. `Solution.status` holds these as integers, one per batch member."""
@@ -121,16 +123,28 @@ class Solution:
         if counts is None:
             return f"Solution(x={self.x!r}, status={self.status!r}, ...)"
         if np.ndim(self.status):
-            listed = ", ".join(f"{count} {status.name}" for status, count in counts.items())
-            lines = [f"Solution(batch of shape {np.shape(self.status)}: {listed})"]
+            lines = [f"Solution({self._summary(counts)})"]
         else:
             x = np.array2string(np.asarray(self.x), precision=6, threshold=8, separator=", ")
             lines = [
-                f"Solution({next(iter(counts)).name}, objective={float(self.objective):.7g}, "
+                f"Solution({self._summary(counts)}, objective={float(self.objective):.7g}, "
                 f"iterations={int(self.iterations)}, x={x})"
             ]
-        lines += [f"{status.name}: {ADVICE[status]}" for status in counts if status in ADVICE]
-        return "\n".join(lines)
+        return "\n".join(lines + _advice(counts))
+
+    def _repr_html_(self) -> str | None:
+        counts = count_statuses(self)
+        return solution_table(self, self._summary(counts), _advice(counts)) if counts else None
+
+    def _summary(self, counts: dict[Status, int]) -> str:
+        if not np.ndim(self.status):
+            return next(iter(counts)).name
+        listed = ", ".join(f"{count} {status.name}" for status, count in counts.items())
+        return f"batch of shape {np.shape(self.status)}: {listed}"
+
+
+def _advice(counts: dict[Status, int]) -> list[str]:
+    return [f"{status.name}: {ADVICE[status]}" for status in counts if status in ADVICE]
 
 
 def count_statuses(solution: Solution) -> dict[Status, int] | None:

@@ -1,0 +1,102 @@
+"""A problem in two variables: its feasible region, its cost, and the way a solve took."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxqp.api.problems import as_problem
+from jaxqp.data.problem import Problem
+from jaxqp.data.solution import Solution, Status
+from jaxqp.plot.common import add_legend, new_axes, recorded, status_name
+from jaxqp.plot.plane import Plane, in_the_plane
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_REACH = 10  # corners this many times farther out than the path are left out of view
+_MARGIN = 0.2
+_GRID = 120
+_LEVELS = 14
+
+
+def path(problem: Problem, solution: Solution | None = None, ax: "Axes | None" = None) -> "Axes":
+    """Draw the feasible region and cost contours of a two-variable problem, and a solve's path.
+
+    Args:
+        problem: The problem. Inequalities and bounds are solid lines; equalities are dashed.
+        solution: Its result. With a history the iterates are drawn, and without one only the end.
+        ax: Where to draw; by default, in a new figure. It is returned.
+    """
+    problem = as_problem(problem)
+    plane = in_the_plane(problem)
+    points = np.zeros((0, 2)) if solution is None else _iterates(solution)
+    ax = new_axes() if ax is None else ax
+    low, high = _view(plane, points)
+    entries = _draw_problem(ax, plane, low, high)
+    if len(points) > 1:
+        entries.append((ax.plot(*points.T, "o-", color="C1", markersize=4)[0], "iterates"))
+    if solution is not None:
+        ax.set_title(status_name(solution), fontsize="medium")
+        if solution.solved:
+            star = ax.plot(*np.asarray(solution.x), "*", color="C3", markersize=14)[0]
+            entries.append((star, "solution"))
+    if entries:
+        add_legend(ax, entries)
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    names = (problem.names and problem.names.variables) or ("x₁", "x₂")
+    ax.set_xlabel(names[0], parse_math=False, usetex=False)
+    ax.set_ylabel(names[1], parse_math=False, usetex=False)
+    return ax
+
+
+def _iterates(solution: Solution) -> np.ndarray:
+    if isinstance(solution, Solution) and solution.history is None and np.ndim(solution.x) == 1:
+        is_a_ray = int(solution.status) == Status.DUAL_INFEASIBLE
+        points = np.asarray(solution.x)[None][: 0 if is_a_ray else 1]
+    else:
+        points = np.asarray(recorded(solution).x)
+    if points.shape[1] != 2:
+        raise ValueError(f"solution has x of shape {np.shape(solution.x)}, but needs (2,)")
+    if not solution.solved:  # the iterates of a problem with no solution may run far away
+        sizes = np.abs(points).max(axis=1)
+        points = points[sizes <= _REACH * (1 + sizes[:1])]
+    return points.astype(float)
+
+
+def _view(plane: Plane, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The lower left and upper right of a window on the points and the region's near corners."""
+    anchors = points if len(points) else plane.nearest_points()
+    reach = _REACH * (np.abs(anchors).max(initial=0) or 1)
+    corners = plane.polygon(np.full(2, -2 * reach), np.full(2, 2 * reach))
+    shown = np.concatenate([points, corners[np.abs(corners).max(axis=1) <= reach]])
+    if len(shown) < 2 or not len(corners):
+        shown = np.concatenate([shown, plane.nearest_points().clip(-reach, reach), [[0, 0]]])
+    low, high = shown.min(axis=0), shown.max(axis=0)
+    margin = _MARGIN * np.maximum(high - low, (high - low).max() / 2 or reach / 2)
+    return low - margin, high + margin
+
+
+def _draw_problem(
+    ax: "Axes", plane: Plane, low: np.ndarray, high: np.ndarray
+) -> list[tuple[Any, str]]:
+    grid = np.stack(np.meshgrid(*np.linspace(low, high, _GRID).T), axis=-1)
+    cost = np.sum((grid @ plane.P / 2 + plane.q) * grid, axis=-1)
+    if np.ptp(cost) > 0:
+        levels = np.unique(np.quantile(cost, np.linspace(0.02, 0.98, _LEVELS)))
+        ax.contour(*np.moveaxis(grid, -1, 0), cost, levels, cmap="Greys_r", alpha=0.5, linewidths=1)
+    entries: list[tuple[Any, str]] = []
+    corners = plane.polygon(low, high)
+    if len(corners) and len(plane.inequalities):
+        (region,) = ax.fill(*corners.T, color="C0", alpha=0.18, linewidth=0)
+        entries.append((region, "within the limits" if len(plane.equalities) else "feasible"))
+    _draw_lines(ax, plane.inequalities, color="C0", linewidth=1)
+    dashed = _draw_lines(ax, plane.equalities, color="C2", linestyle="--")
+    return entries + [(line, "equality") for line in dashed[:1]]
+
+
+def _draw_lines(ax: "Axes", rows: np.ndarray, **style: Any) -> list[Any]:
+    return [
+        ax.axline((a * limit, b * limit), slope=-a / b if b else np.inf, **style)
+        for a, b, limit in rows
+        if a or b
+    ]
