@@ -2,12 +2,16 @@
 
 from jaxqp.api.batch import solve_batch
 from jaxqp.api.solve import solve, solve_problem
+from jaxqp.data.operator import LinearOperator
 from jaxqp.data.problem import Problem
 from jaxqp.data.solution import Solution, Status
 from jaxqp.files.formats import read_problem, write_problem
+from jaxqp.methods.krylov import Krylov
 from jaxqp.methods.mehrotra import Mehrotra
 
 __all__ = [
+    "Krylov",
+    "LinearOperator",
     "Mehrotra",
     "Problem",
     "Solution",

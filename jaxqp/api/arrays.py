@@ -1,11 +1,13 @@
 """Takes the user's arrays in whatever form they come, and settles their type."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqp.data.operator import LinearOperator
 from jaxqp.data.sparse import SparseMatrix, as_sparse, is_sparse
 
 
@@ -13,6 +15,10 @@ def as_array(value: Any, name: str) -> Any:
     """A NumPy or JAX array, a `SparseMatrix` or None. No copy is made of what already is one."""
     if value is None:
         return None
+    if isinstance(value, LinearOperator):
+        if name != "P":
+            raise TypeError(f"only P may be a LinearOperator, not {name}")
+        return dataclasses.replace(value, diagonal=as_array(value.diagonal, "P.diagonal"))
     if is_sparse(value):
         value = as_sparse(value, name)
     elif not isinstance(value, jax.Array):
@@ -30,6 +36,7 @@ def as_array(value: Any, name: str) -> Any:
 
 def common_dtype(values: list[Any]) -> np.dtype:
     """float32 or float64, by JAX's promotion. Lists and Python numbers adapt to the arrays."""
+    values = [v.diagonal if isinstance(v, LinearOperator) else v for v in values]
     sizes = [
         value.dtype.itemsize
         for value in values

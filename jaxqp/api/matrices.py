@@ -5,8 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxqp.api.arrays import as_vector
 from jaxqp.backends.routes import Patterns
 from jaxqp.backends.sparse.analysis import Structure, analyse
+from jaxqp.backends.split import SplitStructure, analyse_apart
+from jaxqp.data.operator import LinearOperator, make_explicit
 from jaxqp.data.sparse import Pattern, SparseMatrix
 from jaxqp.kernels import library
 from jaxqp.loop.inputs import Stored
@@ -19,13 +22,14 @@ class Checked(NamedTuple):
 
     stored: Stored
     patterns: Patterns | None
-    structure: Structure | None
+    structure: Any
     n: int
     p: int
     m: int
 
 
-def check_matrices(P: Any, q: Any, A: Any, G: Any) -> Checked:
+def check_matrices(P: Any, q: Any, A: Any, G: Any, split: bool = False) -> Checked:
+    """With `split`, sparse P is analysed apart from the constraints."""
     if q is None:
         raise TypeError("q is required; pass zeros for a cost with no linear term")
     if isinstance(q, SparseMatrix):
@@ -45,8 +49,22 @@ def check_matrices(P: Any, q: Any, A: Any, G: Any) -> Checked:
     sparse_P = SparseMatrix(np.zeros(0), Pattern((n, n), [], [])) if P is None else _as_sparse(P)
     blocks = sparse_P, _as_sparse(A), _as_sparse(G)
     patterns = Patterns(*(block.pattern for block in blocks))
-    structure = _analyse(patterns) if library.available() else None
+    structure = _analyse(patterns, split) if library.available() else None
     return Checked(Stored(*(block.data for block in blocks)), patterns, structure, *sizes)
+
+
+def check_operator(
+    P: LinearOperator, q: Any, A: Any, G: Any, split: bool, dtype: np.dtype
+) -> Checked:
+    if not split:
+        raise TypeError(
+            "P is a LinearOperator, but this method needs its entries; pass method=jaxqp.Krylov()"
+        )
+    checked = check_matrices(None, q, A, G, split)
+    if P.diagonal is None:
+        raise TypeError("P.diagonal is required; an estimate will do")
+    diagonal = as_vector(P.diagonal, "P.diagonal", checked.n, f"q has shape {q.shape}", dtype)
+    return checked._replace(stored=checked.stored._replace(P=make_explicit(P, diagonal, dtype)))
 
 
 def _as_matrix(matrix: Any, name: str, q: Any) -> Any:
@@ -75,8 +93,9 @@ def _as_sparse(matrix: Any) -> SparseMatrix:
 
 
 @functools.lru_cache(maxsize=16)
-def _analyse(patterns: Patterns) -> Structure:
+def _analyse(patterns: Patterns, split: bool) -> Structure | SplitStructure:
     P, A, G = patterns
     rows = np.concatenate([A.rows, G.rows + A.shape[0]])
     columns = np.concatenate([A.columns, G.columns])
-    return analyse(P, Pattern((A.shape[0] + G.shape[0], A.shape[1]), rows, columns))
+    C = Pattern((A.shape[0] + G.shape[0], A.shape[1]), rows, columns)
+    return analyse_apart(P, C) if split else analyse(P, C)

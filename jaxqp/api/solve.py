@@ -10,9 +10,10 @@ import numpy as np
 from jaxqp.api import options
 from jaxqp.api.arrays import as_array, common_dtype
 from jaxqp.api.assembly import name_results, stack_vectors
-from jaxqp.api.matrices import check_matrices
+from jaxqp.api.matrices import check_matrices, check_operator
 from jaxqp.api.problems import as_problem
 from jaxqp.api.table import print_table
+from jaxqp.data.operator import ImplicitMatrix, LinearOperator
 from jaxqp.data.problem import RANKS, Problem
 from jaxqp.data.solution import Solution
 from jaxqp.derivatives.implicit import solve_differentiably
@@ -59,7 +60,8 @@ def solve(
 
     Args:
         P: The quadratic cost, of which the symmetric part is used; None for a linear program.
-            Matrices may be dense, SciPy sparse, BCOO or BCSR.
+            Matrices may be dense, SciPy sparse, BCOO or BCSR. With `Krylov`, P may be a
+            `LinearOperator`.
         q: The linear cost.
         G, h, h_lower: Inequality rows and their limits. Any limit may be a scalar or infinite.
         A, b: Equality rows.
@@ -116,7 +118,12 @@ def solve_problem(
     if smoothing is not None and gradient_smoothing is not None:
         raise ValueError("smoothing and gradient_smoothing exclude each other; pass one")
 
-    matrices = check_matrices(given.pop("P"), given["q"], given.pop("A"), given.pop("G"))
+    P, A, G = (given.pop(name) for name in ("P", "A", "G"))
+    split = options.check_method(method)._matrix_free
+    if isinstance(P, LinearOperator):
+        matrices = check_operator(P, given["q"], A, G, split, dtype)
+    else:
+        matrices = check_matrices(P, given["q"], A, G, split)
     rows = matrices.m > 0
     layout = Layout(
         matrices.n,
@@ -136,7 +143,7 @@ def solve_problem(
     settings = Settings(
         layout=layout,
         patterns=matrices.patterns,
-        method=options.check_method(method),
+        method=method,
         max_iter=default.max_iter if max_iter is None else options.check_max_iter(max_iter),
         default_atol=atol is None,
         history=history or verbose,
@@ -181,7 +188,9 @@ def _solve(
     stored: Stored,
     given: dict[str, Any],
 ) -> Solution:
-    stored = jax.tree.map(lambda matrix: matrix.astype(dtype), stored)
+    stored = Stored._make(
+        m if m is None or isinstance(m, ImplicitMatrix) else m.astype(dtype) for m in stored
+    )
     vectors = stack_vectors(settings.layout, given, dtype)
     if given["gradient_smoothing"] is None:
         outcome = solve_differentiably(settings, structure, stored, vectors)

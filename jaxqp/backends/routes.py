@@ -69,7 +69,7 @@ class Route:
             return SparseMatrices.pack(structure, P.gather(), C_values)
         if patterns is not None:
             P, A, G = (
-                b and _densify(b, pattern) for b, pattern in zip(blocks, patterns, strict=True)
+                b and densify(b, pattern) for b, pattern in zip(blocks, patterns, strict=True)
             )
         if self.backend is Backend.LANES:
             return lanes.LaneMatrices.pack(P, A, G, self.lanes)
@@ -125,6 +125,6 @@ def cores() -> int:
     return usable or 1
 
 
-def _densify(values: Selection, pattern: Pattern) -> Selection:
+def densify(values: Selection, pattern: Pattern) -> Selection:
     dense: Array = SparseMatrix(values.gather(), pattern).todense()
     return Selection(dense, jnp.arange(len(dense), dtype=jnp.int32))

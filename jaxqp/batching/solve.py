@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxqp.backends.routes import DENSE_LIMIT, Route, choose_route
 from jaxqp.backends.sparse.analysis import Structure
+from jaxqp.backends.split import choose_split_route
 from jaxqp.batching.chunks import map_chunks
 from jaxqp.batching.primitive import batched_call
 from jaxqp.loop.chunk import outcome_shapes, solve_chunk
@@ -36,7 +37,8 @@ def route_for(
                 "entries"
             )
         structure = None
-    return choose_route(platform, math.prod(batch), layout.n, rows, dtype, sparse, structure)
+    choose = choose_split_route if settings.method._matrix_free else choose_route
+    return choose(platform, math.prod(batch), layout.n, rows, dtype, sparse, structure)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -23,6 +23,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxqp.backends.pieces import cut, glue
 from jaxqp.backends.sparse.analysis import Structure
 from jaxqp.batching.solve import solve_member
+from jaxqp.data.operator import ImplicitMatrix
 from jaxqp.data.solution import Status
 from jaxqp.derivatives.linear import solve_linearized
 from jaxqp.derivatives.products import Products
@@ -72,6 +73,8 @@ def _rule(settings: Settings, primals: Any, tangents: Any) -> tuple[Outcome, Out
         return jnp.where(unknown, glue(*solution), vector)
 
     unknown = glue(jnp.broadcast_to(solved, x.shape), held)
+    if isinstance(stored.P, ImplicitMatrix):
+        d_stored = d_stored._replace(P=functools.partial(stored.P.change, d_stored.P))
     dPx, dCx, dCtz = _changes(settings, d_stored, x, z)
     dq, d_kappa = only(solved, d_vectors.q), only(smoothed, d_vectors.smoothing)
     shift = only(held, only(held, d_vectors.d) - dCx)

@@ -17,6 +17,7 @@ from jaxqp.batching.solve import route_for
 from jaxqp.kkt.elastic import build_operator
 from jaxqp.kkt.program import Scaling
 from jaxqp.kkt.refinement import refine
+from jaxqp.kkt.sqmr import Iterated
 from jaxqp.loop.inputs import Sensitivity, Settings, Stored
 from jaxqp.loop.scaling import scale_matrices
 
@@ -98,7 +99,8 @@ def _solve_chunk(
 ) -> tuple[Array, Array]:
     layout, (columns, rows, cost) = settings.layout, system.scaling
     matrices = scale_matrices(matrices, layout, system.scaling)
-    operator = build_operator(matrices, layout, system.soft)
+    stored = Iterated(matrices, reduce) if settings.method._matrix_free else matrices
+    operator = build_operator(stored, layout, system.soft)
     softness = system.softness * rows**2 / cost
 
     if cost.dtype == jnp.float32:

@@ -15,7 +15,7 @@ from jaxqp.loop.inputs import Stored
 
 @dataclasses.dataclass(frozen=True)
 class Products:
-    """An operator that only multiplies. A matrix that is None counts as zero."""
+    """An operator that only multiplies. A matrix that is None is zero; P may be a function."""
 
     stored: Stored
     layout: Layout
@@ -24,7 +24,10 @@ class Products:
     def multiply(self, x: Array, z: Array) -> tuple[Array, Array, Array]:
         (P, A, G), (n, p, m) = self.stored, (self.layout.n, self.layout.p, self.layout.m)
         of_P, of_A, of_G = self.patterns or (None, None, None)
-        Px = _times(P, of_P, x / 2, n) + _times(P, of_P, x / 2, n, transposed=True)
+        if callable(P):
+            Px = P(x)
+        else:
+            Px = _times(P, of_P, x / 2, n) + _times(P, of_P, x / 2, n, transposed=True)
         Cx = glue(_times(A, of_A, x, p), _times(G, of_G, x, m))
         y, z = cut(z, p)
         Ctz = _times(A, of_A, y, n, transposed=True) + _times(G, of_G, z, n, transposed=True)

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxqp.backends.base import Matrices
 from jaxqp.backends.reductions import Reducer, dot, largest
+from jaxqp.backends.split import SplitMatrices
 from jaxqp.data.problem import INFINITE_LIMIT
 from jaxqp.data.solution import Status
 from jaxqp.kkt.elastic import build_operator
@@ -119,6 +120,8 @@ def _valid(program: Program, vectors: Vectors, norms: scale.Norms) -> Array:
     valid = (sum(found[1:], found[0]) == 0) & (vectors.atol >= 0) & (vectors.rtol >= 0)
     if vectors.smoothing is not None:
         valid &= (vectors.smoothing >= 0) & jnp.isfinite(vectors.smoothing)
+    if isinstance(program.matrices, SplitMatrices):
+        valid &= program.matrices.cost.well_formed(program.reduce)
     return valid
 
 
@@ -129,6 +132,8 @@ def _convex(settings: Settings, program: Program) -> Array:
     (size,) = program.reduce(largest(diagonal))
     rounding = 16 * program.eps * size + jnp.finfo(size.dtype).tiny ** 0.5
     shift = _CONVEXITY_MARGIN * jnp.abs(diagonal) + rounding
+    if isinstance(matrices, SplitMatrices):
+        return matrices.cost.definite(shift, program.reduce)
     pattern = settings.patterns and settings.patterns.P
     if pattern and np.array_equal(pattern.rows, pattern.columns):
         return program.reduce(largest(jnp.minimum(diagonal + shift, 0)))[0] == 0

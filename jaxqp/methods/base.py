@@ -63,6 +63,11 @@ class Method(abc.ABC):
         """
         return None
 
+    @property
+    def _matrix_free(self) -> bool:
+        """Whether P is only multiplied by, so it may be an operator. See `backends.split`."""
+        return False
+
     def _merit(self, program: Program, iterate: Iterate, merit: Array, memory: Any) -> Array:
         """A chance to raise the merit of a point: one above 1 is not accepted as a solution."""
         return merit

@@ -1,0 +1,78 @@
+"""Dense constraints with no P, factored through the Schur complement: nothing is n × n."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqp.backends import base
+from jaxqp.backends.dense import HIGHEST
+
+
+class SchurFactor(NamedTuple):
+    """The Cholesky factor of I + R C diag(1 / diagonal) Cᵀ R, where R = diag(roots) = √weights."""
+
+    triangle: Array
+    diagonal: Array
+    roots: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class SchurMatrices:
+    """C of shape (B, m, n). `one_at_a_time` is as in `DenseMatrices`."""
+
+    C: Array
+    one_at_a_time: bool
+
+    @property
+    def factor_flops(self) -> int:
+        return base.dense_factor_flops(*self.C.shape[1:])
+
+    @property
+    def solve_flops(self) -> int:
+        return base.dense_solve_flops(*self.C.shape[1:]) + self.C.shape[2]
+
+    def diagonal(self) -> Array:
+        return jnp.zeros(self.C.shape[::-2], self.C.dtype)
+
+    def norms(self, column_scale: Array, row_scale: Array) -> tuple[Array, Array, Array]:
+        C = self.scaled(column_scale, row_scale, column_scale).C
+        magnitudes = jnp.where(jnp.isnan(C), jnp.inf, jnp.abs(C))
+        columns, rows = (jnp.max(magnitudes, axis=axis, initial=0).T for axis in (1, 2))
+        return self.diagonal(), columns, rows
+
+    def scaled(self, column_scale: Array, row_scale: Array, cost_scale: Array) -> "SchurMatrices":
+        C = self.C * row_scale.T[:, :, None] * column_scale.T[:, None, :]
+        return dataclasses.replace(self, C=C)
+
+    def multiply(self, x: Array, z: Array) -> tuple[Array, Array, Array]:
+        Cx = jnp.einsum("bij,jb->ib", self.C, x, precision=HIGHEST)
+        return jnp.zeros_like(x), Cx, jnp.einsum("ib,bij->jb", z, self.C, precision=HIGHEST)
+
+    def factor(self, diagonal: Array, weights: Array) -> tuple[SchurFactor, Array]:
+        roots, m = jnp.sqrt(weights), len(weights)
+        half = self.C * roots.T[:, :, None] * lax.rsqrt(diagonal).T[:, None, :]
+        schur = jnp.matmul(half, half.mT, precision=HIGHEST)
+        # Dependent rows make the product singular, so its rounding must be outweighed.
+        boosted = (schur + 1) * base.pivot_boost(schur.dtype) ** 4
+        schur = jnp.where(jnp.eye(m, dtype=bool)[None], boosted, schur)
+        triangle = self._each(lambda S: lax.linalg.cholesky(S, symmetrize_input=False).T, schur)
+        ok = jnp.isfinite(jnp.trace(triangle, axis1=1, axis2=2))[None]
+        return SchurFactor(triangle, diagonal, roots), ok
+
+    def solve(self, factor: SchurFactor, rx: Array, rz: Array) -> tuple[Array, Array]:
+        def substitute(triangle: Array, rhs: Array) -> Array:
+            return jax.scipy.linalg.cho_solve((triangle.T, True), rhs)
+
+        rhs = factor.roots * (self.multiply(rx / factor.diagonal, rz)[1] - rz)
+        dz = factor.roots * self._each(substitute, factor.triangle, rhs.T).T
+        return (rx - self.multiply(rx, dz)[2]) / factor.diagonal, dz
+
+    def _each(self, function, *stacks: Array) -> Array:  # type: ignore[no-untyped-def]
+        if stacks[-1].size == 0:
+            return stacks[-1]
+        if self.one_at_a_time:
+            return lax.map(lambda member: function(*member), stacks)
+        return jax.vmap(function)(*stacks)
