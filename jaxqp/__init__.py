@@ -1,21 +1,25 @@
 """A fast, differentiable quadratic programming solver for JAX."""
 
 from jaxqp.api.batch import solve_batch
+from jaxqp.api.box import minimize_box
 from jaxqp.api.solve import solve, solve_problem
 from jaxqp.data.operator import LinearOperator
 from jaxqp.data.problem import Problem
 from jaxqp.data.solution import Solution, Status
 from jaxqp.files.formats import read_problem, write_problem
+from jaxqp.methods.approximate_newton import ApproximateNewton
 from jaxqp.methods.krylov import Krylov
 from jaxqp.methods.mehrotra import Mehrotra
 
 __all__ = [
+    "ApproximateNewton",
     "Krylov",
     "LinearOperator",
     "Mehrotra",
     "Problem",
     "Solution",
     "Status",
+    "minimize_box",
     "read_problem",
     "solve",
     "solve_batch",

@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqp.data.objective import Objective
 from jaxqp.data.operator import LinearOperator
 from jaxqp.data.sparse import SparseMatrix, as_sparse, is_sparse
 
 
 def as_array(value: Any, name: str) -> Any:
     """A NumPy or JAX array, a `SparseMatrix` or None. No copy is made of what already is one."""
-    if value is None:
-        return None
+    if value is None or isinstance(value, Objective):
+        return value
     if isinstance(value, LinearOperator):
         if name != "P":
             raise TypeError(f"only P may be a LinearOperator, not {name}")

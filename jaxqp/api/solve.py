@@ -13,6 +13,7 @@ from jaxqp.api.assembly import name_results, stack_vectors
 from jaxqp.api.matrices import check_matrices, check_operator
 from jaxqp.api.problems import as_problem
 from jaxqp.api.table import print_table
+from jaxqp.data.objective import Objective
 from jaxqp.data.operator import ImplicitMatrix, LinearOperator
 from jaxqp.data.problem import RANKS, Problem
 from jaxqp.data.solution import Solution
@@ -122,6 +123,9 @@ def solve_problem(
     split = options.check_method(method)._matrix_free
     if isinstance(P, LinearOperator):
         matrices = check_operator(P, given["q"], A, G, split, dtype)
+    elif isinstance(P, Objective):
+        matrices = check_matrices(None, given["q"], A, G, split)
+        matrices = matrices._replace(stored=matrices.stored._replace(P=P))
     else:
         matrices = check_matrices(P, given["q"], A, G, split)
     rows = matrices.m > 0
@@ -189,7 +193,7 @@ def _solve(
     given: dict[str, Any],
 ) -> Solution:
     stored = Stored._make(
-        m if m is None or isinstance(m, ImplicitMatrix) else m.astype(dtype) for m in stored
+        m if isinstance(m, ImplicitMatrix | Objective | None) else m.astype(dtype) for m in stored
     )
     vectors = stack_vectors(settings.layout, given, dtype)
     if given["gradient_smoothing"] is None:

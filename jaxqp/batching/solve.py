@@ -5,10 +5,12 @@ import math
 from typing import Any
 
 from jaxqp.backends.routes import DENSE_LIMIT, Route, choose_route
+from jaxqp.backends.smooth import SmoothCost
 from jaxqp.backends.sparse.analysis import Structure
 from jaxqp.backends.split import choose_split_route
 from jaxqp.batching.chunks import map_chunks
 from jaxqp.batching.primitive import batched_call
+from jaxqp.data.objective import Objective
 from jaxqp.loop.chunk import outcome_shapes, solve_chunk
 from jaxqp.loop.inputs import Outcome, Settings, Stored, Vectors
 
@@ -53,6 +55,11 @@ class _Solve:
         route = route_for(settings, platform, batch, vectors.q.dtype, shared)
 
         def solve(selections: Stored, vectors: Vectors) -> Outcome:
+            if isinstance(selections.P, Objective):
+                cost = SmoothCost(selections.P, route)
+                model = cost.expand(cost.start)
+                vectors = vectors._replace(q=model.q)
+                return solve_chunk(settings, model.matrices, route.reduce, vectors, False, cost)
             matrices = route.pack(selections, settings.patterns, shared)
             return solve_chunk(settings, matrices, route.reduce, vectors, linear=stored.P is None)
 

@@ -49,15 +49,20 @@ class ImplicitMatrix:
 
     def change(self, tangent: "ImplicitMatrix", vector: Array) -> Array:
         """dP · vector. Leaves of `tangent` that do not move are None."""
-        tree: Any
-        leaves, tree = jax.tree.flatten(self)
-        given = enumerate(tree.flatten_up_to(tangent))
-        moving = {k: t for k, t in given if t is not None and t.dtype != jax.dtypes.float0}
+        return partial_jvp(lambda matrix: matrix(vector), self, tangent)
 
-        def product(values: dict[int, Array]) -> Array:
-            return tree.unflatten([values.get(k, v) for k, v in enumerate(leaves)])(vector)
 
-        return jax.jvp(product, ({k: leaves[k] for k in moving},), (moving,))[1]
+def partial_jvp(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
+    """The change in `function(primal)`, for a pytree whose leaves that do not move have None."""
+    tree: Any
+    leaves, tree = jax.tree.flatten(primal)
+    given = enumerate(tree.flatten_up_to(tangent))
+    moving = {k: t for k, t in given if t is not None and t.dtype != jax.dtypes.float0}
+
+    def of_moving(values: dict[int, Array]) -> Any:
+        return function(tree.unflatten([values.get(k, v) for k, v in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, ({k: leaves[k] for k in moving},), (moving,))[1]
 
 
 def make_explicit(operator: LinearOperator, diagonal: Any, dtype: np.dtype) -> ImplicitMatrix:

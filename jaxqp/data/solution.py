@@ -54,7 +54,7 @@ class History(NamedTuple):
 
     Attributes:
         objective, primal_residual, dual_residual, gap: As in `Solution`, at each iterate.
-        mu: The mean of slack × multiplier.
+        mu: The mean of slack × multiplier, or for `ApproximateNewton` what the step aimed it at.
         primal_step, dual_step: The step lengths that led to the iterate.
         factored: Whether the step factored the KKT matrix.
         updated: Whether it updated or reused an earlier factorization instead.

@@ -8,6 +8,7 @@ Differentiating gives a symmetric system, in which D is κ/z² on smoothed rows 
 
     P dx + Cᵀdz = -(dP x + dq + dCᵀz),       C dx - D dz = dd - dC x - dκ/z.
 
+For a smooth cost, P is its Hessian at x and dq is the change in its gradient there.
 The rule calls the solver itself for x and z, so it can be differentiated again.
 """
 
@@ -23,6 +24,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxqp.backends.pieces import cut, glue
 from jaxqp.backends.sparse.analysis import Structure
 from jaxqp.batching.solve import solve_member
+from jaxqp.data.objective import Objective
 from jaxqp.data.operator import ImplicitMatrix
 from jaxqp.data.solution import Status
 from jaxqp.derivatives.linear import solve_linearized
@@ -60,6 +62,14 @@ def _rule(settings: Settings, primals: Any, tangents: Any) -> tuple[Outcome, Out
     kappa = only(smoothed, vectors.smoothing)
     softness = kappa * inverse_z**2
 
+    d_value = None
+    if isinstance(stored.P, Objective):
+        cost, matrix_free = stored.P, settings.method._matrix_free
+        d_value, d_gradient = cost.change(d_stored.P, outcome.x, solved[0])
+        hessian = cost.hessian_operator(outcome.x) if matrix_free else cost.hessian(outcome.x)
+        stored, d_stored = stored._replace(P=hessian), d_stored._replace(P=None)
+        d_vectors = d_vectors._replace(q=d_gradient)
+
     def apply(vector: Array) -> Array:
         operator = build_operator(Products(stored, layout, settings.patterns), layout, vectors.soft)
         vx, vz = cut(vector, x.size)
@@ -73,7 +83,7 @@ def _rule(settings: Settings, primals: Any, tangents: Any) -> tuple[Outcome, Out
         return jnp.where(unknown, glue(*solution), vector)
 
     unknown = glue(jnp.broadcast_to(solved, x.shape), held)
-    if isinstance(stored.P, ImplicitMatrix):
+    if isinstance(d_stored.P, ImplicitMatrix):
         d_stored = d_stored._replace(P=functools.partial(stored.P.change, d_stored.P))
     dPx, dCx, dCtz = _changes(settings, d_stored, x, z)
     dq, d_kappa = only(solved, d_vectors.q), only(smoothed, d_vectors.smoothing)
@@ -83,7 +93,8 @@ def _rule(settings: Settings, primals: Any, tangents: Any) -> tuple[Outcome, Out
     dx, dz = cut(only(unknown, change), x.size)
 
     # The envelope theorem needs no dx, so it is exact even where x has no derivative.
-    d_objective = jnp.sum(x * only(solved, dPx / 2 + dq)) - jnp.sum(z * shift)
+    d_cost = x * only(solved, dPx / 2 + dq) if d_value is None else only(solved, d_value)
+    d_objective = jnp.sum(d_cost) - jnp.sum(z * shift)
     if vectors.smoothing is not None:
         d_objective += jnp.sum(d_kappa - kappa * inverse_z * dz)
     return outcome, with_tangents(outcome, dx, dz, d_objective[None])

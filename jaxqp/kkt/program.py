@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxqp.backends.base import Matrices, Operator
 from jaxqp.backends.reductions import Reducer
+from jaxqp.backends.smooth import SmoothCost
 from jaxqp.kkt.layout import Layout
 
 
@@ -34,6 +35,7 @@ class Program:
         count: How many inequalities there are, but at least 1.
         smoothing: The slack × multiplier to end at, or None.
         finishes: Whether the finish on the active set may be used.
+        cost, value: A smooth cost, and its value where P and q match it. See `kkt.smooth`.
     """
 
     layout: Layout
@@ -48,6 +50,8 @@ class Program:
     count: Array
     smoothing: Array | None
     finishes: bool
+    cost: SmoothCost | None = None
+    value: Array | None = None
 
     @property
     def eps(self) -> float:

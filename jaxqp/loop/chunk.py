@@ -6,8 +6,10 @@ from jax import Array
 
 from jaxqp.backends.base import Matrices
 from jaxqp.backends.reductions import Reducer, largest
+from jaxqp.backends.smooth import SmoothCost
 from jaxqp.data.solution import History, Status
 from jaxqp.kkt.program import Program, Scaling
+from jaxqp.kkt.smooth import expand
 from jaxqp.loop import driver, history
 from jaxqp.loop.certificates import farkas_multipliers
 from jaxqp.loop.inputs import Outcome, Report, Sensitivity, Settings, Vectors
@@ -16,9 +18,15 @@ from jaxqp.loop.setup import set_up
 
 
 def solve_chunk(
-    settings: Settings, matrices: Matrices, reduce: Reducer, vectors: Vectors, linear: bool
+    settings: Settings,
+    matrices: Matrices,
+    reduce: Reducer,
+    vectors: Vectors,
+    linear: bool,
+    cost: SmoothCost | None = None,
 ) -> Outcome:
-    setup = set_up(settings, matrices, reduce, vectors, linear)
+    """With a smooth `cost`, `matrices` and `vectors.q` are those of its QP at the start."""
+    setup = set_up(settings, matrices, reduce, vectors, linear, cost)
     program, scaling = setup.program, setup.program.scaling
     state = driver.iterate(settings, setup, vectors.guess)
     best = state.best
@@ -46,7 +54,7 @@ def solve_chunk(
         iterations=state.iterations,
         factorizations=state.factorizations,
         inner_iterations=state.inner_iterations,
-        sensitivity=_sensitivity(program, state, binding),
+        sensitivity=_sensitivity(expand(program, best.x), state, binding),
         history=state.history,
     )
 

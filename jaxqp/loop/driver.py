@@ -10,6 +10,7 @@ from jaxqp.data.solution import History, Status
 from jaxqp.kkt.newton import linearize
 from jaxqp.kkt.program import Iterate, Point, Program
 from jaxqp.kkt.regularization import Regularization, adapt, initial_weights
+from jaxqp.kkt.smooth import expand
 from jaxqp.loop import finish, history
 from jaxqp.loop.certificates import certify
 from jaxqp.loop.finish import Finish
@@ -91,6 +92,7 @@ def _begin(settings: Settings, setup: Setup, guess: Guess | None) -> State:
     zero, record = program.full(0, jnp.int32), None
     if settings.history:
         entry = history.entry(program, first, None, program.full(False, bool))
+        entry = entry._replace(factored=entry.factored & settings.method._start_factors)
         record = history.begin(entry, settings.max_iter)
     return State(
         interior=cold.iterate,
@@ -101,7 +103,7 @@ def _begin(settings: Settings, setup: Setup, guess: Guess | None) -> State:
         best=_candidate(program, first, finishing, program.full(False, bool)),
         status=status,
         iterations=zero,
-        factorizations=zero + 1,
+        factorizations=zero + int(settings.method._start_factors),
         inner_iterations=zero,
         idle=zero,
         step=jnp.int32(0),
@@ -134,6 +136,8 @@ def _advance(settings: Settings, setup: Setup, state: State) -> State:
     # Only a member whose residuals resist is checked for a certificate.
     resisting = ~(measured.merit < state.best.score / 4) | (step.primal_length < 0.5)
     suspect = running & ~finishing & ~solved & resisting
+    if program.cost is not None:  # its local QP proves nothing about a smooth cost
+        suspect = jnp.zeros_like(suspect)
     proved = lax.cond(
         suspect.any(),
         lambda: certify(program, setup.tolerances, step.direction, origin.sizes),
@@ -175,8 +179,9 @@ def _advance(settings: Settings, setup: Setup, state: State) -> State:
 
 
 def _measure(settings: Settings, setup: Setup, point: Point, memory: Any) -> Measured:
-    measured = measure(setup.program, setup.tolerances, point)
-    merit = settings.method._merit(setup.program, measured.iterate, measured.merit, memory)
+    program = expand(setup.program, point.x)
+    measured = measure(program, setup.tolerances, point)
+    merit = settings.method._merit(program, measured.iterate, measured.merit, memory)
     return measured._replace(merit=jnp.maximum(merit, measured.merit))
 
 

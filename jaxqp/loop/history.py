@@ -21,9 +21,10 @@ def entry(program: Program, measured: Measured, step: Step | None, finishing: Ar
     """One iteration's values; `step` is None at the start."""
     n, iterate = recorded_variables(program.layout.n), measured.iterate
     factored = program.full(True, bool) if step is None else step.factored
+    mu = iterate.sizes.mu if step is None or step.barrier is None else step.barrier
     return History(
         *measured.report,
-        mu=iterate.sizes.mu / program.scaling.cost,
+        mu=mu / program.scaling.cost,
         primal_step=program.full(0) if step is None else step.primal_length,
         dual_step=program.full(0) if step is None else step.dual_length,
         factored=factored,

@@ -28,6 +28,9 @@ class Settings:
     default_atol: bool
     history: bool
 
+    def __post_init__(self) -> None:
+        self.method._check_layout(self.layout)
+
 
 class Stored(NamedTuple):
     """The matrices as the user gave them: dense, or the stored values of sparse ones."""

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxqp.backends.base import Matrices
 from jaxqp.backends.reductions import Reducer, dot, largest
+from jaxqp.backends.smooth import SmoothCost
 from jaxqp.backends.split import SplitMatrices
 from jaxqp.data.problem import INFINITE_LIMIT
 from jaxqp.data.solution import Status
@@ -41,13 +42,18 @@ class _Rows(NamedTuple):
 
 
 def set_up(
-    settings: Settings, matrices: Matrices, reduce: Reducer, vectors: Vectors, linear: bool
+    settings: Settings,
+    matrices: Matrices,
+    reduce: Reducer,
+    vectors: Vectors,
+    linear: bool,
+    cost: SmoothCost | None = None,
 ) -> Setup:
     layout, q = settings.layout, vectors.q[: settings.layout.n]
     stored_ones = jnp.ones((layout.p + layout.m, q.shape[1]), q.dtype)
     norms = scale.Norms(*matrices.norms(jnp.ones_like(q), stored_ones))
     scales = jnp.ones_like(q), stored_ones, jnp.ones_like(q[:1])
-    if settings.method._equilibrates:
+    if settings.method._equilibrates and cost is None:
         scales = scale.equilibrate(matrices, norms, q, reduce)
     scaling = scale.extend(layout, *scales)
     matrices = scale.scale_matrices(matrices, layout, scaling)
@@ -70,10 +76,11 @@ def set_up(
         count=jnp.maximum(count, 1),
         smoothing=None if vectors.smoothing is None else vectors.smoothing * scaling.cost,
         finishes=settings.method._finishes,
+        cost=cost,
     )
 
     status = program.full(RUNNING, jnp.int32)
-    if not linear and settings.method._needs_convexity:
+    if not linear and cost is None and settings.method._needs_convexity:
         status = jnp.where(_convex(settings, program), status, int(Status.NONCONVEX))
     status = jnp.where(contradictions > 0, int(Status.PRIMAL_INFEASIBLE), status)
     status = jnp.where(_valid(program, vectors, norms), status, int(Status.INVALID_DATA))

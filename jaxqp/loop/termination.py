@@ -97,7 +97,14 @@ def measure(program: Program, tolerances: Tolerances, point: Point) -> Measured:
     quadratic, linear, support, *gap_parts = terms
     gap = jnp.abs(gap_parts[0] + gap_parts[1]) / cost
     gap_size = jnp.maximum(jnp.abs(quadratic), jnp.maximum(jnp.abs(linear), jnp.abs(support)))
-    gap_tolerance = tolerances.cost_atol + tolerances.rtol * gap_size / cost
+    objective, cost_size = (quadratic / 2 + linear) / cost, gap_size
+    if program.value is not None:
+        # Where a smooth cost bends sharply, its QP has huge terms that would excuse any error. So
+        # the gap is about what a Newton step could still gain, and is judged against f itself.
+        (gain,) = program.reduce(dot(jnp.abs(x), dual_residual**2))
+        gap = jnp.abs(gap_parts[1]) + gain / (gradient_size + tiny)
+        objective, cost_size = program.value, jnp.minimum(gap_size, jnp.abs(program.value))
+    gap_tolerance = tolerances.cost_atol + tolerances.rtol * cost_size / cost
 
     def ratio(error: Array, own: Array, units: Array, atol: Array, *sizes: Array) -> Array:
         spill = tolerances.spill * jnp.minimum(sizes[0] * units, sizes[1])
@@ -136,7 +143,7 @@ def measure(program: Program, tolerances: Tolerances, point: Point) -> Measured:
     )
     return Measured(
         iterate=Iterate(point, dual_residual, slack, sizes),
-        report=Report((quadratic / 2 + linear) / cost, primal, dual, gap),
+        report=Report(objective, primal, dual, gap),
         merit=jnp.where(jnp.isfinite(gap + s_z + merit), merit, jnp.inf),
         progress=s_z / (gap_size + tiny),
     )

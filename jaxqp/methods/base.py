@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from jaxqp.kkt.layout import Layout
 from jaxqp.kkt.newton import Newton
 from jaxqp.kkt.program import Iterate, Point, Program
 from jaxqp.kkt.regularization import Errors
@@ -22,6 +23,7 @@ class Step(NamedTuple):
         descended: Whether a method that lowers the cost at each step really did. The new point
             is then progress, and the best so far, whatever its residuals.
         may_finish: Whether the finish may start after this step; None leaves it to the driver.
+        barrier: The barrier parameter that the step aimed at, if the history is to show that.
     """
 
     direction: Point
@@ -33,6 +35,7 @@ class Step(NamedTuple):
     unbounded: Array | None = None
     descended: Array | None = None
     may_finish: Array | None = None
+    barrier: Array | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -54,6 +57,15 @@ class Method(abc.ABC):
         """Whether an indefinite P is refused. If not, sparse matrices are made dense: only a
         condensed factorization tells whether the cost is convex along the constraints."""
         return True
+
+    @property
+    def _start_factors(self) -> bool:
+        """Whether finding the first point counts as a factorization."""
+        return True
+
+    def _check_layout(self, layout: Layout) -> None:
+        """Raise if the method does not take these kinds of constraint."""
+        return None
 
     def _start(self, program: Program, guess: Point | None) -> tuple[Point, Any] | None:
         """The first interior point and the memory, or None for the usual start and `_remember`.

@@ -1,0 +1,62 @@
+"""The smooth costs of a chunk, and their second-order models."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqp.backends.base import Matrices, Selection
+from jaxqp.backends.costs import ImplicitCost, over_members
+from jaxqp.backends.routes import Route
+from jaxqp.backends.schur import SchurMatrices
+from jaxqp.backends.split import SplitMatrices, SplitRoute
+from jaxqp.data.objective import Objective
+
+
+class Model(NamedTuple):
+    """The value at a point, and the QP with the same gradient and Hessian there.
+
+    `products` only multiplies, while `matrices` has the entries if the route stores them. The
+    compiler drops whichever is not used.
+    """
+
+    value: Array
+    q: Array
+    products: Matrices
+    matrices: Matrices
+
+
+@dataclasses.dataclass(frozen=True)
+class SmoothCost:
+    """An `Objective` whose leaves are selections, and the route for its Hessians."""
+
+    selections: Objective
+    route: Route
+
+    @property
+    def start(self) -> Array:
+        return self.selections.start.gather().T
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        """The values and the gradients."""
+        return over_members(Objective.evaluate, self.selections)(x)
+
+    def expand(self, x: Array) -> Model:
+        n, chunk = x.shape
+        times = over_members(Objective.hessian_times, self.selections)
+        diagonal = over_members(Objective.hessian_diagonal, self.selections)(x)
+        no_rows = jnp.zeros((chunk, 0, n), x.dtype)
+        matrices: Matrices
+        matrices = products = SplitMatrices(
+            ImplicitCost(lambda v: times(x, v), diagonal), SchurMatrices(no_rows, self.route.on_cpu)
+        )
+        if not isinstance(self.route, SplitRoute):
+            hessians = jnp.moveaxis(over_members(Objective.hessian, self.selections)(x), -1, 0)
+            members = jnp.arange(chunk, dtype=jnp.int32)
+            blocks = (Selection(stack, members) for stack in (hessians, no_rows, no_rows))
+            matrices = self.route.pack(tuple(blocks), None, None)
+        value, gradient = self.evaluate(x)
+        # A gradient can be finite where the value is not, as for the log of a negative number.
+        q = jnp.where(jnp.isfinite(value), gradient - times(x, x), jnp.nan)
+        return Model(value, q, products, matrices)

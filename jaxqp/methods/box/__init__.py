@@ -1,0 +1,1 @@
+"""The parts of `ApproximateNewton`. Every row of the program is a bound, so C is ±I."""

@@ -1,0 +1,57 @@
+"""Keeps a smooth cost from ending at a saddle or a maximum."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqp.backends.reductions import dot, largest
+from jaxqp.kkt.newton import Newton
+from jaxqp.kkt.program import Iterate, Point, Program
+from jaxqp.methods.box import directions
+from jaxqp.methods.box.directions import on_rows, on_variables
+from jaxqp.methods.box.reduced import negative_curvature
+
+REFUSED = 1e6  # the merit of a stationary point that is no minimum
+_LATE = 1e5  # mu over its floor, below which a point is about to pass the termination test
+
+
+def is_saddle(program: Program, iterate: Iterate, asked: Array) -> Array:
+    """Whether the cost curves down in a direction that no multiplier holds back.
+
+    A bound resists with its multiplier over its slack, so one with no multiplier counts as absent.
+    """
+    slack = jnp.maximum(iterate.slack, program.eps**0.75 * iterate.sizes.primal)
+    weights = jnp.where(program.inequality, iterate.point.z / slack, 0)
+    return _probe(program, iterate, weights, asked)[0]
+
+
+def escape(
+    program: Program, system: Newton, mu: Array, centred: Array, corrected: Array
+) -> tuple[Array, Point]:
+    """The members that should follow negative curvature, and the direction.
+
+    A corrected Newton step cannot leave a saddle if the gradient has no part along the way down.
+    So a point that looks stationary is probed when its matrix was indefinite, and near the end.
+    """
+    condensed = directions.condense(program, system, mu, system.point)
+    late = mu < _LATE * system.sizes.least_mu
+    if program.smoothing is not None:
+        late |= mu <= program.smoothing
+    asked = centred & (corrected | late) & system.running & ~system.finishing
+    found, dx = _probe(program, system, condensed.weights, asked)
+    slope, size = program.reduce(dot(condensed.rhs, dx), largest(dx))
+    dx = jnp.where(slope < 0, -dx, dx) * jnp.maximum(system.sizes.primal, 1) / size
+    ds = jnp.where(condensed.interior, -on_rows(program, dx), 0)
+    return found, Point(dx, ds, condensed.pull)
+
+
+def _probe(
+    program: Program, at: Iterate | Newton, weights: Array, asked: Array
+) -> tuple[Array, Array]:
+    fixed = on_variables(program, program.equality.astype(weights.dtype), 1) > 0
+    return lax.cond(
+        asked.any(),
+        lambda: negative_curvature(
+            program, at.sizes, asked & ~fixed, on_variables(program, weights, 1)
+        ),
+        lambda: (jnp.zeros_like(asked), jnp.zeros_like(program.q)),
+    )
