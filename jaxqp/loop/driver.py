@@ -43,7 +43,6 @@ class State(NamedTuple):
         latest: The last point measured, from which a finishing member steps.
         memory: The method's own: a seed factorization and its updates, if it keeps any.
         idle: The steps in a row that achieved nothing.
-        step: The steps that the chunk has taken.
     """
 
     interior: Iterate
@@ -57,13 +56,12 @@ class State(NamedTuple):
     factorizations: Array
     inner_iterations: Array
     idle: Array
-    step: Array
     history: History | None
 
 
 def iterate(settings: Settings, setup: Setup, guess: Guess | None) -> State:
     def unfinished(state: State) -> Array:
-        return (state.status == RUNNING).any() & (state.step < settings.max_iter)
+        return _running(settings, state).any()
 
     state = _begin(settings, setup, guess)
     state = lax.while_loop(unfinished, lambda state: _advance(settings, setup, state), state)
@@ -106,19 +104,20 @@ def _begin(settings: Settings, setup: Setup, guess: Guess | None) -> State:
         factorizations=zero + int(settings.method._start_factors),
         inner_iterations=zero,
         idle=zero,
-        step=jnp.int32(0),
         history=record,
     )
 
 
 def _advance(settings: Settings, setup: Setup, state: State) -> State:
     program = setup.program
-    running, finishing = state.status == RUNNING, state.finish.rounds > 0
+    running, finishing = _running(settings, state), state.finish.rounds > 0
     origin = _select(finishing, state.latest, state.interior)
     system = linearize(
         program, origin, state.regularization, finishing, state.finish.active, running
     )
     step, memory = settings.method._step(program, system, state.memory)
+    if step.waiting is not None:
+        running &= ~step.waiting
     point = finish.project(program, system, _move(system.point, step))
     measured = _measure(settings, setup, point, memory)
     failed = ~jnp.isfinite(measured.merit)
@@ -158,10 +157,10 @@ def _advance(settings: Settings, setup: Setup, state: State) -> State:
     record = state.history
     if record is not None:
         entry = history.entry(program, measured, step, finishing)
-        record = history.record(record, entry, state.step + 1, running)
+        record = history.record(record, entry, state.iterations + 1, running)
     inner = 0 if step.inner is None else jnp.where(running, step.inner, 0)
     adapted = adapt(state.regularization, step.errors, failed)
-    return State(
+    advanced = State(
         interior=_select(finishing | failed, state.interior, measured.iterate),
         latest=measured.iterate,
         finish=finished,
@@ -173,9 +172,19 @@ def _advance(settings: Settings, setup: Setup, state: State) -> State:
         factorizations=state.factorizations + (running & step.factored).astype(jnp.int32),
         inner_iterations=state.inner_iterations + inner,
         idle=idle,
-        step=state.step + 1,
         history=record,
     )
+    return advanced if step.waiting is None else _hold(step.waiting, state, advanced)
+
+
+def _running(settings: Settings, state: State) -> Array:
+    return (state.status == RUNNING) & (state.iterations < settings.max_iter)
+
+
+def _hold(waiting: Array, old: State, new: State) -> State:
+    """Restores, for `waiting` members, what a step changes whether or not a member is running."""
+    names = ("interior", "latest", "finish", "idle")
+    return new._replace(**{k: _select(waiting, getattr(old, k), getattr(new, k)) for k in names})
 
 
 def _measure(settings: Settings, setup: Setup, point: Point, memory: Any) -> Measured:

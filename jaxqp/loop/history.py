@@ -45,8 +45,12 @@ def begin(first: History, max_iter: int) -> History:
 
 
 def record(history: History, values: History, iteration: Array, running: Array) -> History:
+    """Write each running member's `values` at its own `iteration`."""
+    members = jnp.arange(running.shape[1], dtype=jnp.int32)
+
     def write(table: Array, values: Array) -> Array:
-        return table.at[iteration].set(jnp.where(running, values, _blank(values)))
+        values = jnp.where(running, values, _blank(values))
+        return table.at[iteration[0], :, members].set(values.T, mode="drop")
 
     return jax.tree.map(write, history, values)
 

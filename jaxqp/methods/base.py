@@ -23,6 +23,8 @@ class Step(NamedTuple):
         descended: Whether a method that lowers the cost at each step really did. The new point
             is then progress, and the best so far, whatever its residuals.
         may_finish: Whether the finish may start after this step; None leaves it to the driver.
+        waiting: The members that sit this step out, and are left as they were. Some running member
+            must move.
         barrier: The barrier parameter that the step aimed at, if the history is to show that.
     """
 
@@ -35,6 +37,7 @@ class Step(NamedTuple):
     unbounded: Array | None = None
     descended: Array | None = None
     may_finish: Array | None = None
+    waiting: Array | None = None
     barrier: Array | None = None
 
 
