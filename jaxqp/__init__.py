@@ -10,12 +10,14 @@ from jaxqp.files.formats import read_problem, write_problem
 from jaxqp.methods.approximate_newton import ApproximateNewton
 from jaxqp.methods.krylov import Krylov
 from jaxqp.methods.mehrotra import Mehrotra
+from jaxqp.methods.newton_kkt import NewtonKKT
 
 __all__ = [
     "ApproximateNewton",
     "Krylov",
     "LinearOperator",
     "Mehrotra",
+    "NewtonKKT",
     "Problem",
     "Solution",
     "Status",

@@ -1,0 +1,42 @@
+"""Proof that an indefinite cost has no lower bound."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqp.backends.reductions import dot, largest
+from jaxqp.kkt.program import Program
+
+_SAFETY = 16
+
+
+def checked_ray(program: Program, x: Array, gradient: Array, dx: Array) -> tuple[Array, Array]:
+    """`dx` less its negligible entries, and whether the cost falls without end along that from x.
+
+    No row may stop the ray, and either its curvature is negative, or that is zero and its slope
+    is negative. Each is judged against its own largest terms, so a small coefficient still counts.
+    """
+    layout, accuracy = program.layout, program.eps**0.6
+    ray = dx / program.reduce(largest(dx))[0]
+    ray = jnp.where(jnp.abs(ray) > accuracy, ray, 0)
+    Pv, Cv, _ = program.operator.multiply(ray, jnp.zeros_like(program.d))
+    own = jnp.abs(ray[: layout.n])
+    stored = jnp.ones((layout.p + layout.m, own.shape[1]), own.dtype)
+    P_terms, _, C_terms = program.matrices.norms(own, stored)
+    exits = jnp.where(program.equality | (program.inequality & (Cv > 0)), Cv, 0)
+    terms = layout.spread(C_terms, own, sign=1)
+    stopped = jnp.abs(exits) > accuracy * terms
+    stops, exit_rate, curvature, curvature_terms, slope, slope_terms, force = program.reduce(
+        largest(stopped.astype(x.dtype)),
+        largest(exits),
+        dot(ray, Pv),
+        dot(P_terms, jnp.ones_like(own)),
+        dot(gradient, ray),
+        dot(jnp.abs(gradient) + jnp.abs(program.q), jnp.abs(ray)),
+        largest(gradient),
+    )
+    rounding = _SAFETY * program.eps * curvature_terms
+    (x_size,) = program.reduce(largest(x))
+    curved = curvature < -_SAFETY * accuracy * curvature_terms
+    noise = _SAFETY * (accuracy * slope_terms + exit_rate * force) + rounding * x_size
+    sloped = (curvature <= rounding) & (slope < -noise)
+    return ray, (stops == 0) & (curved | sloped)

@@ -1,0 +1,238 @@
+"""Local minima of indefinite problems."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqp.backends.reductions import dot, largest, steepest_fall
+from jaxqp.kkt.newton import Newton
+from jaxqp.kkt.program import Iterate, Point, Program
+from jaxqp.kkt.regularization import Errors
+from jaxqp.methods.base import Method, Step
+from jaxqp.methods.indefinite import feasibility, saddles
+from jaxqp.methods.indefinite.curvature import Correction, correct
+from jaxqp.methods.indefinite.descent import Move, descend, factor_definite
+from jaxqp.methods.indefinite.rays import checked_ray
+from jaxqp.methods.indefinite.units import (
+    Extent,
+    Units,
+    measure_extent,
+    select,
+    units_at,
+    where_needed,
+)
+
+_PUBLISHED_MARGIN = 1e-5  # σ
+_REFUSED = 2  # the merit of a KKT point that is no minimum
+_SLOW = 1e-6  # a step that gains this share of what the correction hides may be near a saddle
+_STRETCH_ERROR = 0.1
+_CREEP = 0.7
+_OPEN = 100  # a direction is tried as a ray if no row stops it within this many lengths of x
+
+
+class Memory(NamedTuple):
+    """What a member carries from step to step.
+
+    Attributes:
+        anchor: Its start.
+        cost: That of its last feasible iterate; infinite until it has one.
+        degenerate: Whether rows without a multiplier barred all negative curvature there.
+    """
+
+    extent: Extent
+    anchor: Array
+    cost: Array
+    correction: Correction
+    degenerate: Array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class NewtonKKT(Method):
+    """A feasible descent method that finds a local minimum when P is indefinite.
+
+    Absil and Tits, *Newton-KKT interior-point methods for indefinite quadratic programming*
+    (2007). It starts from `warm_start` if there is one. `SOLVED` means a KKT point at which P is
+    positive semidefinite along the active constraints; another start may find a lower one.
+    `Solution.inner_iterations` counts the eigenvalue computations.
+
+    >>> import jaxqp
+    >>> P, method = [[1, 0], [0, -1]], jaxqp.NewtonKKT()
+    >>> abs(jaxqp.solve(P, [0, 0], lb=-1, ub=1, method=method).x).round(4).tolist()
+    [0.0, 1.0]
+
+    Args:
+        barrier: Algorithm A2, which keeps away from the boundary. Without it the method is A1,
+            affine scaling, which takes more iterations.
+        published: Run as in the paper's experiments: with no scaling, with its constants in the
+            units of the data, and with no finish on the active set.
+    """
+
+    barrier: bool = True
+    published: bool = False
+
+    def __post_init__(self) -> None:
+        for name, value in dataclasses.asdict(self).items():
+            if not isinstance(value, bool):
+                raise TypeError(f"NewtonKKT: {name} must be True or False, got {value!r}")
+
+    @property
+    def _needs_convexity(self) -> bool:
+        return False
+
+    @property
+    def _finishes(self) -> bool:
+        return not self.published
+
+    @property
+    def _equilibrates(self) -> bool:
+        return not self.published
+
+    def _start(self, program: Program, guess: Point | None) -> tuple[Point, Memory]:
+        if program.smoothing is not None:
+            raise ValueError(
+                "NewtonKKT takes neither smoothing nor gradient_smoothing: an indefinite problem "
+                "has no single central path"
+            )
+        extent, unknown = measure_extent(program), program.full(jnp.inf)
+        point = feasibility.first_point(program, extent, None if guess is None else guess.x)
+        correction = Correction(unknown, jnp.zeros_like(program.d))
+        return point, Memory(extent, point.x, unknown, correction, program.full(False, bool))
+
+    def _merit(self, program: Program, iterate: Iterate, merit: Array, memory: Memory) -> Array:
+        def judged() -> Array:
+            (x, _, z), units = iterate.point, units_at(memory.extent, iterate.sizes)
+            active = saddles.active_rows(program, memory.extent, units, iterate.slack, z)
+            held = jnp.where(memory.degenerate, active.touching, active.pressed)
+            # The finish may land on any stationary point, even one above where it set out.
+            cost = _cost(program, x, program.operator.multiply(x, z)[0])
+            rounding = program.eps**0.5 * (jnp.abs(cost) + units.force * units.length)
+            lower = cost <= memory.cost + rounding
+            accepted = lower & saddles.is_convex_along(program, memory.extent, held)
+            return jnp.where(accepted, merit, _REFUSED)
+
+        return where_needed(merit <= 1, judged, merit)
+
+    def _step(self, program: Program, system: Newton, memory: Memory) -> tuple[Step, Memory]:
+        extent, units = memory.extent, units_at(memory.extent, system.sizes)
+        error = feasibility.infeasibility(program, extent, units, system)
+        feasible = jnp.isfinite(memory.cost) | (error <= 1)
+        seeking = system.running & ~system.finishing & ~feasible
+        system = system._replace(running=system.running & ~seeking)
+        step, memory = self._descent_step(program, system, memory, units, error)
+
+        def seek() -> Step:
+            no = program.full(False, bool)
+            found = feasibility.feasibility_step(program, extent, system, memory.anchor)
+            inner = program.full(0, jnp.int32)
+            return found._replace(inner=inner, unbounded=no, descended=no, may_finish=no)
+
+        return where_needed(seeking, seek, step), memory
+
+    def _descent_step(
+        self, program: Program, system: Newton, memory: Memory, units: Units, error: Array
+    ) -> tuple[Step, Memory]:
+        extent, origin, eps = memory.extent, system.point, program.eps
+        interior = system.running & ~system.finishing
+        constants, margin = units, eps**0.65 * units.curvature
+        if self.published:
+            constants, margin = Units(*[program.full(1)] * 2), program.full(_PUBLISHED_MARGIN)
+
+        z = where_needed(
+            interior & jnp.isinf(memory.cost),
+            lambda: feasibility.first_multipliers(program, extent, origin.x, constants.force),
+            origin.z,
+        )
+        Px, _, Ctz = program.operator.multiply(origin.x, z)
+        gradient = Px + program.q
+        system = _restate(program, system, units, z, gradient + Ctz)
+        ratios = jnp.where(system.softness > 0, 1 / system.softness, 0)
+        correction, renewed = correct(
+            program,
+            extent,
+            memory.correction,
+            ratios,
+            system.dual_shift,
+            constants.curvature,
+            margin,
+            interior,
+        )
+        system = system._replace(primal_shift=jnp.where(interior, correction.shift, margin))
+        factor, shift, sound = factor_definite(program, extent, system, margin, interior)
+        system = system._replace(primal_shift=shift)
+        # A step longer than 1 overcorrects the error in the constraints.
+        stretch = None if self.published else (shift > 0) & (error <= _STRETCH_ERROR)
+        move = descend(program, system, factor, gradient, constants, self.barrier, stretch)
+
+        hidden = 0 if self.published else _SLOW * shift * units.length**2
+        slow = interior & (move.gain <= hidden + eps**0.75 * units.force * units.length)
+        active = saddles.active_rows(program, extent, units, system.point.s, z)
+        search = saddles.find_negative_curvature(program, extent, active, slow)
+
+        def better() -> Move:
+            other = saddles.escape(program, units, system.point, gradient, active, search)
+            return select(other.gain > move.gain, other, move)
+
+        move = where_needed(search.found, better, move)
+        fall, size = program.reduce(steepest_fall(move.ds, origin.s), largest(move.dx))
+        ray, unbounded = where_needed(
+            interior & (_OPEN * units.length * fall <= size),
+            lambda: checked_ray(program, origin.x, gradient, move.dx),
+            (move.dx, program.full(False, bool)),
+        )
+        direction = _guarded(program, origin, move, units)
+        cost = _cost(program, origin.x, Px)
+        step = Step(
+            # A finish on rows along which P is indefinite has no step; NaN ends it.
+            direction=direction._replace(
+                x=jnp.where(sound, jnp.where(unbounded, ray, direction.x), jnp.nan)
+            ),
+            primal_length=move.length,
+            dual_length=program.full(1),
+            errors=Errors(*[program.full(0)] * 4),
+            factored=program.full(True, bool),
+            inner=renewed.astype(jnp.int32) + search.eigenvalues,
+            unbounded=sound & unbounded,
+            descended=interior & (jnp.isinf(memory.cost) | (move.gain > 16 * eps * jnp.abs(cost))),
+            may_finish=slow | (shift <= saddles.negligible_curvature(program, extent)),
+        )
+        degenerate = search.forked & ~search.found
+        after = Memory(extent, memory.anchor, cost - move.gain, correction, degenerate)
+        return step, select(interior & jnp.isfinite(move.gain), after, memory)
+
+
+def _restate(
+    program: Program, system: Newton, units: Units, z: Array, dual_residual: Array
+) -> Newton:
+    """The system for the multipliers z, with a δ only where a large weight would bring rounding."""
+    (x, s, _), interior = system.point, system.inverse_z > 0
+    inverse_z = jnp.where(interior, 1 / z, 0)
+    exact = interior & program.layout.mask("ub", "lb")
+    compliance = jnp.where(exact, 0, program.eps**0.55 / units.curvature)
+    return system._replace(
+        point=Point(x, s, z),
+        rx=-dual_residual,
+        softness=s * inverse_z,
+        inverse_z=inverse_z,
+        dual_shift=compliance,
+        weights=jnp.where(system.held, 1 / (s * inverse_z + compliance), system.weights),
+    )
+
+
+def _guarded(program: Program, origin: Point, move: Move, units: Units) -> Point:
+    """The direction from `origin`, such that rounding takes no slack or multiplier to zero.
+
+    This is the paper's guard: a constraint that is met to rounding recedes by that much. Its slack
+    may still creep down, since the finish knows an active row by its falling s / z.
+    """
+    positive, rounding = origin.s > 0, 8 * program.eps
+    least = rounding * jnp.maximum(origin.s, jnp.abs(program.d) + program.eps**0.25 * units.length)
+    least = jnp.clip(_CREEP * origin.s, program.eps * least, least)
+    ds = jnp.where(positive, jnp.maximum(move.ds, (least - origin.s) / move.length), 0)
+    z = jnp.where(positive, jnp.maximum(move.z, rounding * origin.z), move.z)
+    return Point(move.dx, ds, z - origin.z)
+
+
+def _cost(program: Program, x: Array, Px: Array) -> Array:
+    return program.reduce(dot(x, Px / 2 + program.q))[0]
