@@ -120,6 +120,7 @@ def solve_errors(
     noise = 100 * program.eps * sizes.primal * sizes.dual
     mu = jnp.where(system.finishing, 0, sizes.mu)
     dual_need = jnp.maximum(dual_residual, jnp.maximum(mu, noise) / sizes.primal)
+    dual_need = jnp.maximum(dual_need, 100 * program.eps * z_size)
     primal_mu = mu * sizes.dual / jnp.maximum(sizes.dual, z_size)
     primal_need = jnp.maximum(primal_residual, jnp.maximum(primal_mu, noise))
     dual_bias, primal_bias = system.primal_shift * dx_size, system.dual_shift * dz_size

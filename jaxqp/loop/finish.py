@@ -18,9 +18,10 @@ from jaxqp.kkt.program import Iterate, Point, Program
 from jaxqp.loop.termination import Measured
 
 _ROUNDS = 4
-_FIRST_TRY = 1e-2  # gap over cost
-_NEXT_TRY = 1e-3  # how much further that must fall after a failed try
+_FIRST_TRY = 5e-3  # gap over cost
+_NEXT_TRY = 1e-2  # how much further that must fall after a failed try
 _SETBACK = 10  # a round that is this much worse than the one before ends the try
+_RUNAWAY = 100  # and so does one that makes x this much larger
 
 
 class Finish(NamedTuple):
@@ -29,7 +30,7 @@ class Finish(NamedTuple):
     Attributes:
         rounds: How many are left; zero in the interior phase.
         active: The inequalities taken to be active.
-        threshold: The gap over cost below which to try next; zero or less after the first try.
+        threshold: The gap over cost below which to try next; _FIRST_TRY until the first.
         merit: That of the last round, or infinity.
     """
 
@@ -74,8 +75,10 @@ def advance(
     Where the method has not `permitted` it, only a point that already passes starts a finish.
     """
     (_, s, z), merit = measured.iterate.point, measured.merit
-    # In the interior, the ratio s / z falls on active rows and rises on the others.
-    shrinking = s < system.softness * z
+    # In the interior, the ratio s / z falls on active rows and rises on the others. It is compared
+    # with its last value, drawn a little toward the neutral one so that noise cannot flip it.
+    fall = s / (system.softness * z)
+    shrinking = fall**4 * system.softness < system.sizes.primal / system.sizes.dual
     violated = measured.iterate.slack < -_rounding(program, measured.iterate)
     active = jnp.where(system.finishing, jnp.where(finish.active, z > 0, violated), shrinking)
     active &= program.inequality
@@ -90,6 +93,7 @@ def advance(
     # A round that passes with an unsettled set gets one more, for the sake of small multipliers.
     left = jnp.where(merit <= 1, jnp.where(settled, 0, 1), _ROUNDS)
     left = jnp.where(merit < _SETBACK * finish.merit, jnp.minimum(finish.rounds - 1, left), 0)
+    left = jnp.where(measured.iterate.sizes.primal > _RUNAWAY * system.sizes.primal, 0, left)
     rounds = jnp.where(starts, _ROUNDS, jnp.maximum(left, 0)).astype(jnp.int32)
     next_try = jnp.where(
         measured.progress < _FIRST_TRY, _NEXT_TRY * measured.progress, _FIRST_TRY / 2

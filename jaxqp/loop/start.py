@@ -28,18 +28,25 @@ def cold_start(program: Program) -> tuple[Point, Any]:
     gradient, prices = cut(program.q, layout.n)
     gradient = glue(gradient, jnp.zeros_like(prices))
     x, y = program.operator.solve(factor, -gradient, jnp.where(inequality, jnp.minimum(d, 0), d))
-    slack = jnp.where(inequality, d - program.operator.multiply(x, y)[1], 0)
+    Px, Cx, _ = program.operator.multiply(x, y)
+    slack = jnp.where(inequality, d - Cx, 0)
 
-    violation, size = program.reduce(largest(jnp.minimum(slack, 0)), largest(x))
-    mu = violation**2 + 0.1 * size**2 + program.eps
+    violation, size, curvature, slope = program.reduce(
+        largest(jnp.minimum(slack, 0)), largest(x), largest(Px), largest(gradient)
+    )
+    square = violation**2 + 0.1 * size**2 + program.eps
+    # Where x dwarfs the gradient, so should s dwarf z: multipliers that start too large stay
+    # large on rows with no interior, and their rounding limits the accuracy.
+    pull = jnp.maximum(curvature, slope)
+    balance = jnp.clip(jnp.where(pull > 0, jnp.sqrt(square) / pull, 1), 1, program.eps**-0.5)
     if program.smoothing is not None:
-        mu = jnp.maximum(mu, program.smoothing)
+        square = jnp.maximum(square, balance * program.smoothing)
     if layout.elastic:
-        slack = slack.at[-layout.violations :].add(-prices)
-    # The positive s and z with s - z = slack and s z = mu.
-    larger = jnp.abs(slack) / 2 + jnp.sqrt((slack / 2) ** 2 + mu)
-    smaller = mu / larger
-    s, z = jnp.where(slack > 0, larger, smaller), jnp.where(slack > 0, smaller, larger)
+        slack = slack.at[-layout.violations :].add(-balance * prices)
+    # The positive s and z with s - balance z = slack and s · balance z = square.
+    larger = jnp.abs(slack) / 2 + jnp.sqrt((slack / 2) ** 2 + square)
+    smaller = square / larger
+    s, z = jnp.where(slack > 0, larger, smaller), jnp.where(slack > 0, smaller, larger) / balance
     z = jnp.where(inequality, z, jnp.where(program.equality, y, 0))
     return Point(x, jnp.where(inequality, s, 0), z), factor
 

@@ -13,6 +13,9 @@ from jaxqp.kkt.program import Point, Program
 from jaxqp.methods.base import Step
 
 _TO_BOUNDARY = 0.99
+_TRUST = 3  # the second-order term counts in full if the predictor goes a third of its way
+_BLOCKED = 0.01
+_INFLATION = 10
 _CENTRAL_BAND = (0.1, 10)  # products within these multiples of the target need no correction
 _LONG_ENOUGH = 0.9
 
@@ -41,7 +44,12 @@ def predictor_corrector(
     centering = jnp.where(excess > 0, jnp.clip(1 + change / excess, 0, 1) ** 3, 0)
     target = jnp.maximum(goal + centering * excess, system.sizes.least_mu)
 
-    direction = _corrected(system, solve, predictor, target - goal - ds * dz, left)
+    # A predictor that is blocked at once says little about the second-order term. It also marks
+    # an iterate too near the boundary for its residuals, which a larger target moves away.
+    reach = jnp.minimum(primal, dual)
+    target = jnp.where(reach < _BLOCKED, _INFLATION * target, target)
+    second_order = jnp.minimum(_TRUST * reach, 1) * ds * dz
+    direction = _corrected(system, solve, predictor, target - goal - second_order, left)
     step = Step(direction, *_lengths(program, system, direction), errors, factored)
     return recenter(program, system, solve, step, target, correctors)
 
