@@ -21,7 +21,7 @@ from jaxqp.loop.termination import RUNNING, Measured, measure
 from jaxqp.methods.base import Step
 
 _PATIENCE = 12  # steps in a row that achieve nothing before a member gives up
-_SHORT_STEP = 1e-3
+_SHORT_STEP = 1e-6
 _EXACT = 1e-3  # a warm start with this merit needs no step
 
 
