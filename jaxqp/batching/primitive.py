@@ -14,6 +14,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from jaxqp.batching import sharding
+
 
 class Task(Protocol):
     """A hashable description of work on a batch."""
@@ -40,22 +42,33 @@ def batched_call(task: Task, shared: Any, operands: Any) -> Any:
     return jax.tree.unflatten(results_tree, outputs)
 
 
-def _abstract(*avals: Any, batch: tuple[int, ...], results: Any, **_: Any) -> list[Any]:
-    return [jax.core.ShapedArray((*batch, *shape), dtype) for shape, dtype in results]
+def _abstract(*types: Any, batch: tuple[int, ...], shared: int, results: Any, **_: Any) -> Any:
+    return sharding.result_types(sharding.Batch(batch, shared), types, results)
 
 
 def _run(
     platform: str,
+    batch: tuple[int, ...],
     *leaves: Array,
     task: Task,
     tree: Any,
-    batch: tuple[int, ...],
     results: Any,
     **_: Any,
 ) -> list[Array]:
     if 0 in batch:
         return [jnp.zeros((*batch, *shape), dtype) for shape, dtype in results]
     return jax.tree.leaves(task.run(platform, batch, *tree.unflatten(leaves)))
+
+
+def _evaluate(*leaves: Array, batch: tuple[int, ...], **params: Any) -> list[Array]:
+    return _run(jax.default_backend(), batch, *leaves, **params)
+
+
+def _lower(
+    platform: str, context: Any, *values: Any, batch: tuple[int, ...], shared: int, **params: Any
+) -> Any:
+    work = functools.partial(_run, platform, **params)
+    return sharding.lower(context, work, sharding.Batch(batch, shared), *values)
 
 
 def _add_axis(
@@ -78,7 +91,7 @@ def _add_axis(
 _primitive = Primitive("jaxqp")
 _primitive.multiple_results = True
 _primitive.def_abstract_eval(_abstract)
-_primitive.def_impl(lambda *leaves, **params: _run(jax.default_backend(), *leaves, **params))
+_primitive.def_impl(_evaluate)
 batching.primitive_batchers[_primitive] = _add_axis
-mlir.register_lowering(_primitive, mlir.lower_fun(functools.partial(_run, "cpu")), platform="cpu")
-mlir.register_lowering(_primitive, mlir.lower_fun(functools.partial(_run, "accelerator")))
+mlir.register_lowering(_primitive, functools.partial(_lower, "cpu"), platform="cpu")
+mlir.register_lowering(_primitive, functools.partial(_lower, "accelerator"))
