@@ -13,6 +13,7 @@ from jaxqp.api.assembly import name_results, stack_vectors
 from jaxqp.api.matrices import check_matrices, check_operator
 from jaxqp.api.problems import as_problem
 from jaxqp.api.table import print_table
+from jaxqp.batching.sharding import on_their_mesh, vary_alike
 from jaxqp.data.objective import Objective
 from jaxqp.data.operator import ImplicitMatrix, LinearOperator
 from jaxqp.data.problem import RANKS, Problem
@@ -160,9 +161,10 @@ def solve_problem(
         "elastic": options.check_weight(elastic, "elastic", scalar=False),
         "warm_start": options.check_warm_start(warm_start),
     }
-    solution = _solve(
-        settings, dtype, problem.objective_sign, matrices.structure, matrices.stored, given
-    )
+    with on_their_mesh((matrices.stored, given)):
+        solution = _solve(
+            settings, dtype, problem.objective_sign, matrices.structure, matrices.stored, given
+        )
     if verbose:
         jax.debug.callback(print_table, jax.lax.stop_gradient(solution))
     return solution if history or not verbose else dataclasses.replace(solution, history=None)
@@ -195,7 +197,7 @@ def _solve(
     stored = Stored._make(
         m if isinstance(m, ImplicitMatrix | Objective | None) else m.astype(dtype) for m in stored
     )
-    vectors = stack_vectors(settings.layout, given, dtype)
+    stored, vectors = vary_alike((stored, stack_vectors(settings.layout, given, dtype)))
     if given["gradient_smoothing"] is None:
         outcome = solve_differentiably(settings, structure, stored, vectors)
     else:

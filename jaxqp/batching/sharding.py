@@ -55,16 +55,26 @@ def on_their_mesh(arrays: Any) -> contextlib.AbstractContextManager:
     return jax.sharding.use_abstract_mesh(mesh) if mesh.explicit_axes else contextlib.nullcontext()
 
 
+def vary_alike(arrays: Any) -> Any:
+    """Inside `shard_map`, makes shared arrays vary as the others do, as a linear solve needs."""
+    varying = _varying([jax.typeof(leaf) for leaf in jax.tree.leaves(arrays)])
+
+    def vary(leaf: Array) -> Array:
+        missing = varying - _varying([jax.typeof(leaf)])
+        return jax.lax.pcast(leaf, tuple(sorted(missing)), to="varying") if missing else leaf
+
+    return jax.tree.map(vary, arrays)
+
+
 def result_types(batch: Batch, operands: Sequence[Any], results: Any) -> list[ShapedArray]:
     """Results are split as the batch is, and vary over each manual axis that an operand does."""
     mesh, axes = _mesh(operands), _explicit_axes(batch, operands)
-    varying = frozenset().union(*(operand.manual_axis_type.varying for operand in operands))
     return [
         ShapedArray(
             (*batch.shape, *shape),
             dtype,
             sharding=NamedSharding(mesh, PartitionSpec(*axes)),
-            manual_axis_type=jax.sharding.ManualAxisType(varying=varying),
+            manual_axis_type=jax.sharding.ManualAxisType(varying=_varying(operands)),
         )
         for shape, dtype in results
     ]
@@ -109,6 +119,10 @@ def _can_call_back(context: Any, devices: int, batch: Batch) -> bool:
 def _mesh(operands: Sequence[Any]) -> Any:
     meshes = [jax.sharding.get_abstract_mesh(), *(operand.sharding.mesh for operand in operands)]
     return next((mesh for mesh in meshes if not mesh.empty), _NO_MESH)
+
+
+def _varying(types: Sequence[Any]) -> frozenset:
+    return frozenset().union(*(each.manual_axis_type.varying for each in types))
 
 
 def _explicit_axes(batch: Batch, operands: Sequence[Any]) -> list[Any]:

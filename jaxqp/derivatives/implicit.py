@@ -17,9 +17,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxqp.backends.pieces import cut, glue
 from jaxqp.backends.sparse.analysis import Structure
@@ -102,12 +101,7 @@ def _rule(settings: Settings, primals: Any, tangents: Any) -> tuple[Outcome, Out
 
 def with_tangents(outcome: Outcome, dx: Array, dz: Array, d_objective: Array) -> Outcome:
     """A tangent for `outcome` in which residuals, counts and the history stand still."""
-
-    def zero(leaf: Array) -> Any:
-        inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
-        return jnp.zeros_like(leaf) if inexact else np.zeros(leaf.shape, jax.dtypes.float0)
-
-    still = jax.tree.map(zero, outcome)
+    still = zero_from_primal(outcome)
     return still._replace(x=dx, z=dz, report=still.report._replace(objective=d_objective))
 
 

@@ -1,0 +1,42 @@
+"""With no GPU or TPU at hand, what can be checked is the module that one would be given."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import jaxqp
+from jaxqp.cli.arguments import METHODS
+
+BATCH, N, ROWS = 4099, 3, 5  # a prime, so no chunk divides it
+
+
+def exported(method, platforms, batch=BATCH):
+    def loss(P, q, G, h):
+        solve = jax.vmap(lambda P, q, G, h: jaxqp.solve(P, q, G, h, lb=-1, method=method).x)
+        return jnp.sum(solve(P, q, G, h) ** 2)
+
+    shapes = (N, N), (N,), (ROWS, N), (ROWS,)
+    arguments = [jax.ShapeDtypeStruct((batch, *shape), jnp.float32) for shape in shapes]
+    function = jax.jit(jax.value_and_grad(loss, argnums=(0, 1, 2, 3)))
+    with jax.enable_x64(False):
+        return jax.export.export(function, platforms=platforms)(*arguments).mlir_module()
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_a_method_and_its_gradient_lower_for_cuda_and_tpu(name):
+    module = exported(METHODS[name](), ["cuda", "tpu"])
+    targets = set(re.findall(r"custom_call @([\w.]+)", module))
+    assert not [t for t in targets if re.search("jaxqp|lapack|cpu|callback", t, re.IGNORECASE)]
+    assert "xla_cpu" not in module
+    assert "f64" not in module
+
+    # Every factorization takes the whole batch at once: there is no loop over chunks or members.
+    factored = re.findall(r"stablehlo\.cholesky .*tensor<(\w+)>", module)
+    assert factored
+    assert all(shape.startswith(f"{BATCH}x") for shape in factored)
+
+    products = re.findall(r"stablehlo\.dot_general .*", module)
+    assert products
+    assert all("HIGHEST" in product for product in products)
