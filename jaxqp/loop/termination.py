@@ -101,8 +101,8 @@ def measure(program: Program, tolerances: Tolerances, point: Point) -> Measured:
     if program.value is not None:
         # Where a smooth cost bends sharply, its QP has huge terms that would excuse any error. So
         # the gap is about what a Newton step could still gain, and is judged against f itself.
-        (gain,) = program.reduce(dot(jnp.abs(x), dual_residual**2))
-        gap = jnp.abs(gap_parts[1]) + gain / (gradient_size + tiny)
+        gain, worst = program.reduce(dot(jnp.abs(x), dual_residual**2), largest(dual_residual))
+        gap = jnp.abs(gap_parts[1]) + gain / (gradient_size + worst + tiny)
         objective, cost_size = program.value, jnp.minimum(gap_size, jnp.abs(program.value))
     gap_tolerance = tolerances.cost_atol + tolerances.rtol * cost_size / cost
 

@@ -33,6 +33,7 @@ class Memory(NamedTuple):
         mu, first_mu: The barrier parameter, now and at the start.
         tries: The steps taken at this mu. From `patience` on, they are Newton's.
         correction: The last nonzero correction of the Hessian.
+        corrected: Whether the last step needed one.
         ceiling: The highest cost at which the finish may end, since it has no line search.
     """
 
@@ -40,6 +41,7 @@ class Memory(NamedTuple):
     first_mu: Array
     tries: Array
     correction: Array
+    corrected: Array
     ceiling: Array
 
 
@@ -139,7 +141,8 @@ class ApproximateNewton(Method):
         point, mu = barrier.first_point(program, guess, given)
         # The published algorithm begins on the central path, and Newton's steps take it there.
         tries = program.full(self.patience if self._published else 0, jnp.int32)
-        return point, Memory(mu, mu, tries, program.full(0), program.full(jnp.inf))
+        zero = program.full(0)
+        return point, Memory(mu, mu, tries, zero, zero > 0, program.full(jnp.inf))
 
     def _merit(self, program: Program, iterate: Iterate, merit: Array, memory: Any) -> Array:
         if program.value is None:
@@ -156,7 +159,9 @@ class ApproximateNewton(Method):
         direction = self._direction(program, system, lowered)
         corrected, escaping = direction.correction > 0, program.full(False, bool)
         if program.cost is not None:
-            escaping, away = saddles.escape(program, system, mu, centred, corrected)
+            escaping, away = saddles.escape(
+                program, system, mu, centred, corrected | memory.corrected
+            )
             still = jax.tree.map(jnp.zeros_like, away)
             direction = direction._replace(
                 offset=_select(escaping, still, direction.offset),
@@ -169,6 +174,7 @@ class ApproximateNewton(Method):
         after = lowered._replace(
             tries=jnp.where(stalled, self.patience, lowered.tries + 1),
             correction=jnp.where(corrected, direction.correction, memory.correction),
+            corrected=corrected,
         )
         step = self._report(program, system, direction, move)
         step = step._replace(barrier=jnp.where(system.finishing, 0, mu))
