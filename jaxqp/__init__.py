@@ -1,5 +1,6 @@
 """A fast, differentiable quadratic programming solver for JAX."""
 
+from jaxqp import plot
 from jaxqp.api.batch import solve_batch
 from jaxqp.api.box import minimize_box
 from jaxqp.api.solve import solve, solve_problem
@@ -22,6 +23,7 @@ __all__ = [
     "Solution",
     "Status",
     "minimize_box",
+    "plot",
     "read_problem",
     "solve",
     "solve_batch",
