@@ -1,6 +1,7 @@
 """`solve_batch`: a batch in host memory, taken through the devices one slice at a time."""
 
 import collections
+import dataclasses
 import functools
 import math
 import operator
@@ -18,6 +19,7 @@ from jaxqp.api import options as checks
 from jaxqp.api.arrays import as_array, common_dtype
 from jaxqp.api.solve import solve_problem
 from jaxqp.data.batch import batch_axes
+from jaxqp.data.operator import LinearOperator
 from jaxqp.data.problem import RANKS, Problem
 from jaxqp.data.solution import Solution
 
@@ -111,9 +113,15 @@ def _split(problems: Problem, options: dict[str, Any]) -> tuple[int, dict, dict]
 def _solve_slice(static: Any, shared: dict[str, Any], stacked: dict[str, Any]) -> Solution:
     dtype, sign, options = static
 
+    def cast(value: Any) -> Any:
+        """Lists became float64 on the way here, but must not decide the type."""
+        if isinstance(value, LinearOperator):
+            return dataclasses.replace(value, diagonal=cast(value.diagonal))
+        return jax.tree.map(lambda leaf: leaf.astype(dtype), value)
+
     def solve_member(own: dict[str, Any]) -> Solution:
         given = shared | own
-        data = jax.tree.map(lambda leaf: leaf.astype(dtype), {n: given.pop(n) for n in RANKS})
+        data = {name: cast(given.pop(name)) for name in RANKS}
         return solve_problem(Problem(**data, objective_sign=sign), **given, **dict(options))
 
     return jax.vmap(solve_member)(stacked)
@@ -178,10 +186,12 @@ def _place(arrays: Any, mesh: Mesh | None, split: bool) -> Any:
     if mesh is None:
         return jax.device_put(arrays)
     sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names) if split else PartitionSpec())
-    # Unlike device_put, this reads only the process's own part, and sends nothing to the others.
-    return jax.tree.map(
-        lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__), arrays
-    )
+
+    def spread(leaf: np.ndarray) -> jax.Array:
+        # Unlike device_put, this reads only the process's own part, and sends the others nothing.
+        return jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__)
+
+    return jax.tree.map(lambda leaf: spread(np.asarray(leaf)), arrays)
 
 
 def _progress_bar(size: int, progress: bool | None) -> tqdm:

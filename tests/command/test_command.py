@@ -175,6 +175,15 @@ def test_an_error_names_its_cause(run, model, batch, tmp_path, monkeypatch, word
     assert cause in result.err
 
 
+def test_a_plot_of_a_batch_by_another_method(run, batch, tmp_path):
+    matplotlib = pytest.importorskip("matplotlib")
+    named, picture = batch.rename(tmp_path / "$a_{$.npz"), tmp_path / "out.svg"  # bad as TeX
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        result = run("solve", named, "--plot", picture, "--method", "quasi-newton")
+    assert (result.code, result.rows["method"]) == (1, "QuasiNewton")
+    assert ">$a_{$.npz, member 1<" in picture.read_text(encoding="utf-8")
+
+
 def test_plot_without_matplotlib_fails_before_solving(run, model, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     result = run("solve", model, "--plot", tmp_path / "out.png")
