@@ -12,13 +12,16 @@ from jaxqp.cli.arguments import METHODS
 BATCH, N, ROWS = 4099, 3, 5  # a prime, so no chunk divides it
 
 
-def exported(method, platforms, batch=BATCH):
-    def loss(P, q, G, h):
-        solve = jax.vmap(lambda P, q, G, h: jaxqp.solve(P, q, G, h, lb=-1, method=method).x)
-        return jnp.sum(solve(P, q, G, h) ** 2)
+def exported(method, platforms):
+    def solve(P, q, G, h):
+        rows = () if isinstance(method, jaxqp.ApproximateNewton) else (G, h)  # it takes only bounds
+        return jaxqp.solve(P, q, *rows, lb=-1, method=method).x
+
+    def loss(*data):
+        return jnp.sum(jax.vmap(solve)(*data) ** 2)
 
     shapes = (N, N), (N,), (ROWS, N), (ROWS,)
-    arguments = [jax.ShapeDtypeStruct((batch, *shape), jnp.float32) for shape in shapes]
+    arguments = [jax.ShapeDtypeStruct((BATCH, *shape), jnp.float32) for shape in shapes]
     function = jax.jit(jax.value_and_grad(loss, argnums=(0, 1, 2, 3)))
     with jax.enable_x64(False):
         return jax.export.export(function, platforms=platforms)(*arguments).mlir_module()
