@@ -6,15 +6,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqp.backends.reductions import dot, largest, steepest_fall
+from jaxqp.backends.reductions import dot
 from jaxqp.kkt.newton import Newton
 from jaxqp.kkt.program import Iterate, Point, Program
 from jaxqp.kkt.regularization import Errors
 from jaxqp.methods.base import Method, Step
 from jaxqp.methods.indefinite import feasibility, saddles
 from jaxqp.methods.indefinite.curvature import Correction, correct
-from jaxqp.methods.indefinite.descent import Move, descend, factor_definite
-from jaxqp.methods.indefinite.rays import checked_ray
+from jaxqp.methods.indefinite.descent import Move, Rules, compliance, descend, factor_definite
+from jaxqp.methods.indefinite.rays import find_ray
 from jaxqp.methods.indefinite.units import (
     Extent,
     Units,
@@ -29,14 +29,13 @@ _REFUSED = 2  # the merit of a KKT point that is no minimum
 _SLOW = 1e-6  # a step that gains this share of what the correction hides may be near a saddle
 _STRETCH_ERROR = 0.1
 _CREEP = 0.7
-_OPEN = 100  # a direction is tried as a ray if no row stops it within this many lengths of x
 
 
 class Memory(NamedTuple):
     """What a member carries from step to step.
 
     Attributes:
-        anchor: Its start.
+        anchor: Its start, and later its first feasible point.
         cost: That of its last feasible iterate; infinite until it has one.
         degenerate: Whether rows without a multiplier barred all negative curvature there.
     """
@@ -162,8 +161,10 @@ class NewtonKKT(Method):
         factor, shift, sound = factor_definite(program, extent, system, margin, interior)
         system = system._replace(primal_shift=shift)
         # A step longer than 1 overcorrects the error in the constraints.
-        stretch = None if self.published else (shift > 0) & (error <= _STRETCH_ERROR)
-        move = descend(program, system, factor, gradient, constants, self.barrier, stretch)
+        stretch = (shift > 0) & (error <= _STRETCH_ERROR) & (not self.published)
+        delta = None if self.published else compliance(program, units)
+        rules = Rules(constants, self.barrier, delta, stretch)
+        move = descend(program, system, factor, gradient, rules)
 
         hidden = 0 if self.published else _SLOW * shift * units.length**2
         slow = interior & (move.gain <= hidden + eps**0.75 * units.force * units.length)
@@ -175,12 +176,8 @@ class NewtonKKT(Method):
             return select(other.gain > move.gain, other, move)
 
         move = where_needed(search.found, better, move)
-        fall, size = program.reduce(steepest_fall(move.ds, origin.s), largest(move.dx))
-        ray, unbounded = where_needed(
-            interior & (_OPEN * units.length * fall <= size),
-            lambda: checked_ray(program, origin.x, gradient, move.dx),
-            (move.dx, program.full(False, bool)),
-        )
+        anchor = jnp.where(jnp.isinf(memory.cost), origin.x, memory.anchor)
+        ray, unbounded = find_ray(program, extent, origin, gradient, move, anchor, interior)
         direction = _guarded(program, origin, move, units)
         cost = _cost(program, origin.x, Px)
         step = Step(
@@ -198,7 +195,7 @@ class NewtonKKT(Method):
             may_finish=slow | (shift <= saddles.negligible_curvature(program, extent)),
         )
         degenerate = search.forked & ~search.found
-        after = Memory(extent, memory.anchor, cost - move.gain, correction, degenerate)
+        after = Memory(extent, anchor, cost - move.gain, correction, degenerate)
         return step, select(interior & jnp.isfinite(move.gain), after, memory)
 
 
@@ -209,14 +206,14 @@ def _restate(
     (x, s, _), interior = system.point, system.inverse_z > 0
     inverse_z = jnp.where(interior, 1 / z, 0)
     exact = interior & program.layout.mask("ub", "lb")
-    compliance = jnp.where(exact, 0, program.eps**0.55 / units.curvature)
+    delta = jnp.where(exact, 0, compliance(program, units))
     return system._replace(
         point=Point(x, s, z),
         rx=-dual_residual,
         softness=s * inverse_z,
         inverse_z=inverse_z,
-        dual_shift=compliance,
-        weights=jnp.where(system.held, 1 / (s * inverse_z + compliance), system.weights),
+        dual_shift=delta,
+        weights=jnp.where(system.held, 1 / (s * inverse_z + delta), system.weights),
     )
 
 

@@ -28,6 +28,8 @@ _KEPT_DESCENT = 0.8  # θ
 _BARRIER_GAIN = 1e6  # φ bar
 _OVERSHOOT = 1.5  # ψ
 
+_GIVE = 1e-2
+_KEPT_MULTIPLIER = 0.5
 _LONGEST = 10
 _RETRY_GROWTH = 10
 
@@ -62,70 +64,105 @@ def factor_definite(
     return lax.while_loop(lambda s: failing(s).any(), retry, (factor, system.primal_shift, sound))
 
 
-def descend(
-    program: Program,
-    system: Newton,
-    factor: Any,
-    gradient: Array,
-    units: Units,
-    barrier: bool,
-    stretch: Array | None,
-) -> Move:
-    """The step from a factor of W, whose shift is in `system`. Finishing members go all the way.
+def compliance(program: Program, units: Units) -> Array:
+    """The δ of rows that are stored: it limits their weights, and so the rounding they bring."""
+    return program.eps**0.55 / units.curvature
 
-    `stretch` marks the members whose step may be longer than 1; None keeps to the paper's rules.
+
+class Rules(NamedTuple):
+    """How to step.
+
+    Attributes:
+        units: Those in which the paper's constants are meant.
+        barrier: Whether to run A2 and not A1.
+        delta: The `compliance`, or None to keep strictly to the paper.
+        stretch: The members whose step may be longer than 1.
     """
-    (_, s, z), interior = system.point, system.inverse_z > 0
+
+    units: Units
+    barrier: bool
+    delta: Array | None
+    stretch: Array
+
+
+class _Direction(NamedTuple):
+    """With dxᵀP dx, and the squared norms of dx and of the negative part of ζ in the units."""
+
+    dx: Array
+    ds: Array
+    zeta: Array
+    curvature: Array
+    dx_squared: Array
+    negative_squared: Array
+
+
+def descend(program: Program, system: Newton, factor: Any, gradient: Array, rules: Rules) -> Move:
+    """The step from a factor of W, whose shift is in `system`. Finishing members go all the way."""
+    units = rules.units
+    step = _direction(program, system, factor, units, 0)
+    # This form of -∇fᵀdx is free of the error in the equalities, which the step also removes.
+    rate = step.curvature + system.primal_shift * step.dx_squared * units.length**2
+    rate += program.reduce(dot(step.zeta * system.softness, step.zeta))[0]
+    if rules.barrier:
+        mu, rate = _barrier(program, system, step, rate, rules)
+        step = _direction(program, system, factor, units, mu)
+
+    fall, slope = program.reduce(steepest_fall(step.ds, system.point.s), dot(gradient, step.dx))
+    length = _length(step, 1 / jnp.maximum(fall, program.eps), rate, rules.stretch)
+    length = jnp.where(system.finishing, 1, length)
+    floor = jnp.clip(step.dx_squared + step.negative_squared, program.eps**2, MULTIPLIER_FLOOR)
+    floor *= units.force
+    if rules.delta is not None:
+        # If a short step could wipe out a multiplier, the next would jam against its row.
+        floor = jnp.maximum(floor, _KEPT_MULTIPLIER * (1 - length) * system.point.z)
+    bounded = jnp.clip(step.zeta, floor, _MULTIPLIER_CEILING * units.force)
+    z = jnp.where(system.inverse_z > 0, bounded, step.zeta)
+    return Move(step.dx, step.ds, length, z, -length * (slope + length * step.curvature / 2))
+
+
+def _direction(
+    program: Program, system: Newton, factor: Any, units: Units, mu: Array | float
+) -> _Direction:
     # The shift of a finishing member is only a regularization, so refinement takes it out.
     corrected = shifted(program, jnp.where(system.finishing, 0, system.primal_shift))
+    aimed = system._replace(rz=system.rz - mu * system.inverse_z)
+    dx, dz = program.operator.solve(factor, aimed.rx, aimed.rz)
+    ex, ez = program.operator.solve(factor, *newton.residual(corrected, aimed, dx, dz))
+    dx, dz = dx + ex, dz + ez
+    zeta, Pdx = system.point.z + dz, program.operator.multiply(dx, dz)[0]
+    moved = dx / units.length
+    negative = jnp.where(system.inverse_z > 0, jnp.minimum(zeta, 0), 0) / units.force
+    norms = program.reduce(dot(dx, Pdx), dot(moved, moved), dot(negative, negative))
+    return _Direction(dx, newton.slack_change(system, dz, mu), zeta, *norms)
 
-    def direction(mu: Array) -> tuple[Point, Array]:
-        aimed = system._replace(rz=system.rz - mu * system.inverse_z)
-        dx, dz = program.operator.solve(factor, aimed.rx, aimed.rz)
-        ex, ez = program.operator.solve(factor, *newton.residual(corrected, aimed, dx, dz))
-        dx, dz = dx + ex, dz + ez
-        Pdx = program.operator.multiply(dx, dz)[0]
-        return Point(dx, newton.slack_change(system, dz, mu), dz), Pdx
 
-    def norms(step: Point, Pdx: Array) -> tuple[Array, ...]:
-        """dxᵀP dx, and the squared norms of dx and of the negative part of ζ, in `units`."""
-        dx = step.x / units.length
-        negative = jnp.where(interior, jnp.minimum(z + step.z, 0), 0) / units.force
-        return program.reduce(dot(step.x, Pdx), dot(dx, dx), dot(negative, negative))
-
-    step, Pdx = direction(program.full(0))
-    curvature, dx_squared, negative_squared = norms(step, Pdx)
-    zeta = z + step.z
-    barrier_part, loss, inverse_least_z = program.reduce(
-        dot(zeta * system.softness, zeta), dot(zeta, system.inverse_z), largest(system.inverse_z)
+def _barrier(
+    program: Program, system: Newton, affine: _Direction, rate: Array, rules: Rules
+) -> tuple[Array, Array]:
+    """μ by the improved rule at the end of the paper, and the rate of descent that it leaves."""
+    losses, spare = affine.zeta * system.inverse_z, (1 - _KEPT_DESCENT) * jnp.maximum(rate, 0)
+    loss, inverse_least_z = program.reduce(
+        dot(affine.zeta, system.inverse_z), largest(system.inverse_z)
     )
-    # This form of -∇fᵀdx is free of the error in the equalities, which the step also removes.
-    rate = curvature + system.primal_shift * dx_squared * units.length**2 + barrier_part
-    if barrier:
-        distance = dx_squared * jnp.sqrt(dx_squared) + negative_squared * jnp.sqrt(negative_squared)
-        mu = _BARRIER_GAIN * distance * units.length / inverse_least_z
-        mu = jnp.where(loss > 0, jnp.minimum(mu, (1 - _KEPT_DESCENT) * rate / loss), mu)
-        if stretch is not None:
-            # Where the barrier costs no descent, nothing else keeps it from swamping the step.
-            mu = jnp.minimum(mu, jnp.maximum(rate, units.length / inverse_least_z))
-        mu = jnp.where((inverse_least_z > 0) & (mu > 0), mu, 0)
-        step, Pdx = direction(mu)
-        curvature, dx_squared, negative_squared = norms(step, Pdx)
-        rate, zeta = rate - mu * loss, z + step.z
+    natural = jnp.where(inverse_least_z > 0, rules.units.length / inverse_least_z, 0)
+    distance = sum(norm * jnp.sqrt(norm) for norm in (affine.dx_squared, affine.negative_squared))
+    mu = _BARRIER_GAIN * distance * natural
+    mu = jnp.where(mu * loss > spare, spare / loss, mu)
+    if rules.delta is None:
+        return mu, rate - mu * loss
+    # Where the barrier costs no descent, nothing else keeps it from swamping the step.
+    mu = jnp.minimum(mu, jnp.maximum(rate, natural))
+    # It adds μ / s to a multiplier, which moves the row by δ μ / s. If the set has no interior,
+    # that is the only thing that gives, so it must stay small beside s.
+    mu = jnp.minimum(mu, _GIVE * system.point.s**2 / rules.delta)
+    (lost,) = program.reduce(dot(mu, losses))
+    return mu * jnp.where(lost > spare, spare / lost, 1), rate - jnp.minimum(lost, spare)
 
-    fall, slope = program.reduce(steepest_fall(step.s, s), dot(gradient, step.x))
-    boundary = 1 / jnp.maximum(fall, program.eps)
-    length = jnp.minimum(jnp.maximum(TO_BOUNDARY * boundary, boundary - jnp.sqrt(dx_squared)), 1)
-    overshoots = (rate > 0) & (length * curvature > _OVERSHOOT * rate)
-    length = jnp.where(overshoots, _OVERSHOOT * rate / curvature, length)
-    if stretch is not None:
-        # A shift shortens the step, so the cost often goes on falling beyond its end.
-        lowest = jnp.where(_LONGEST * curvature > rate, rate / curvature, _LONGEST)
-        longer = jnp.minimum(lowest, TO_BOUNDARY * boundary)
-        length = jnp.where(stretch & (rate > 0), jnp.maximum(length, longer), length)
-    length = jnp.where(system.finishing, 1, length)
 
-    floor = jnp.clip(dx_squared + negative_squared, program.eps**2, MULTIPLIER_FLOOR)
-    bounded = jnp.clip(zeta, floor * units.force, _MULTIPLIER_CEILING * units.force)
-    gain = -length * (slope + length * curvature / 2)
-    return Move(step.x, step.s, length, jnp.where(interior, bounded, zeta), gain)
+def _length(step: _Direction, boundary: Array, rate: Array, stretch: Array) -> Array:
+    near = jnp.maximum(TO_BOUNDARY * boundary, boundary - jnp.sqrt(step.dx_squared))
+    lowest = jnp.where((rate > 0) & (step.curvature > 0), rate / step.curvature, jnp.inf)
+    length = jnp.minimum(jnp.minimum(near, 1), _OVERSHOOT * lowest)
+    # A shift shortens the step, so the cost often goes on falling beyond its end.
+    longer = jnp.minimum(jnp.minimum(lowest, _LONGEST), TO_BOUNDARY * boundary)
+    return jnp.where(stretch & (rate > 0), jnp.maximum(length, longer), length)

@@ -3,13 +3,43 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqp.backends.reductions import dot, largest
-from jaxqp.kkt.program import Program
+from jaxqp.backends.reductions import dot, largest, steepest_fall
+from jaxqp.kkt.program import Point, Program
+from jaxqp.methods.indefinite.descent import Move
+from jaxqp.methods.indefinite.units import Extent, where_needed
 
 _SAFETY = 16
+_FAR = 10
 
 
-def checked_ray(program: Program, x: Array, gradient: Array, dx: Array) -> tuple[Array, Array]:
+def find_ray(
+    program: Program,
+    extent: Extent,
+    point: Point,
+    gradient: Array,
+    move: Move,
+    anchor: Array,
+    wanted: Array,
+) -> tuple[Array, Array]:
+    """Tries the step if no row is in its way, or else the whole path from `anchor` if it is long.
+
+    Steps may zigzag between the faces of a cone that the path runs down.
+    """
+    step, here, there = program.reduce(largest(move.dx), largest(point.x), largest(anchor))
+    # A step along a row still closes what is left of its slack.
+    closing = jnp.where(jnp.abs(move.ds) > program.eps**0.6 * step, move.ds, 0)
+    (fall,) = program.reduce(steepest_fall(closing, point.s))
+    clear = _FAR * (here + extent.length) * fall <= step
+    far = here > _FAR * (there + extent.length)
+    candidate = jnp.where(clear, move.dx, point.x - anchor)
+    return where_needed(
+        wanted & (clear | far),
+        lambda: _checked_ray(program, point.x, gradient, candidate),
+        (candidate, program.full(False, bool)),
+    )
+
+
+def _checked_ray(program: Program, x: Array, gradient: Array, dx: Array) -> tuple[Array, Array]:
     """`dx` less its negligible entries, and whether the cost falls without end along that from x.
 
     No row may stop the ray, and either its curvature is negative, or that is zero and its slope
