@@ -11,15 +11,19 @@ from jaxqp.files.formats import read_problem, write_problem
 from jaxqp.methods.approximate_newton import ApproximateNewton
 from jaxqp.methods.krylov import Krylov
 from jaxqp.methods.mehrotra import Mehrotra
+from jaxqp.methods.modified_newton import ModifiedNewton
 from jaxqp.methods.newton_kkt import NewtonKKT
+from jaxqp.methods.quasi_newton import QuasiNewton
 
 __all__ = [
     "ApproximateNewton",
     "Krylov",
     "LinearOperator",
     "Mehrotra",
+    "ModifiedNewton",
     "NewtonKKT",
     "Problem",
+    "QuasiNewton",
     "Solution",
     "Status",
     "minimize_box",

@@ -1,5 +1,6 @@
 """Mehrotra's predictor-corrector step with Gondzio's correctors, on any way of solving."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -24,7 +25,6 @@ def predictor_corrector(
     program: Program, system: Newton, solve: Solve, correctors: int, factored: Array
 ) -> Step:
     """Two solves. The second also refines the first against the unregularized system."""
-    _, s, z = system.point
     goal: Array | float = 0
     if program.smoothing is not None:
         goal = program.smoothing
@@ -34,7 +34,16 @@ def predictor_corrector(
     left = newton.residual(program, system, dx, dz)
     errors = newton.solve_errors(program, system, dx, dz, left)
 
-    ds = predictor.s
+    target, second_order = aim(program, system, predictor)
+    direction = _corrected(system, solve, predictor, target - goal - second_order, left)
+    step = Step(direction, *_lengths(program, system, direction), errors, factored)
+    return recenter(program, system, solve, step, target, correctors)
+
+
+def aim(program: Program, system: Newton, predictor: Point) -> tuple[Array, Array]:
+    """The corrector's target for s∘z, and the second-order term that it should allow for."""
+    (_, s, z), (_, ds, dz) = system.point, predictor
+    goal = 0 if program.smoothing is None else program.smoothing
     *falls, ds_z, s_dz, ds_dz = program.reduce(
         *newton.falls(system, predictor), dot(ds, z), dot(s, dz), dot(ds, dz)
     )
@@ -48,10 +57,7 @@ def predictor_corrector(
     # an iterate too near the boundary for its residuals, which a larger target moves away.
     reach = jnp.minimum(primal, dual)
     target = jnp.where(reach < _BLOCKED, _INFLATION * target, target)
-    second_order = jnp.minimum(_TRUST * reach, 1) * ds * dz
-    direction = _corrected(system, solve, predictor, target - goal - second_order, left)
-    step = Step(direction, *_lengths(program, system, direction), errors, factored)
-    return recenter(program, system, solve, step, target, correctors)
+    return target, jnp.minimum(_TRUST * reach, 1) * ds * dz
 
 
 class _Correcting(NamedTuple):
@@ -64,6 +70,23 @@ def recenter(
     program: Program, system: Newton, solve: Solve, step: Step, target: Array, correctors: int
 ) -> Step:
     """Gondzio's correctors: pull in the products that block a longer step, while that helps."""
+
+    def move(direction: Point, change: Array) -> Point:
+        left = jnp.zeros_like(system.rx), jnp.zeros_like(system.rz)
+        return _corrected(system, solve, direction, change, left)
+
+    return recenter_with(program, system, move, step, target, correctors)
+
+
+def recenter_with(
+    program: Program,
+    system: Newton,
+    move: Callable[[Point, Array], Point],
+    step: Step,
+    target: Array,
+    correctors: int,
+) -> Step:
+    """`recenter`, given how to `move` a direction's target for s∘z by some change."""
     if not correctors:
         return step
     _, s, z = system.point
@@ -79,8 +102,7 @@ def recenter(
         )
         products = (s + primal * step.direction.s) * (z + dual * step.direction.z)
         change = jnp.maximum(jnp.clip(products, low, high) - products, -high)
-        left = jnp.zeros_like(system.rx), jnp.zeros_like(system.rz)
-        direction = _corrected(system, solve, step.direction, change, left)
+        direction = move(step.direction, change)
         primal, dual = _lengths(program, system, direction)
         trial = step._replace(direction=direction, primal_length=primal, dual_length=dual)
         longer = state.wanted & (shortest(trial) > 1.01 * shortest(step))

@@ -1,0 +1,1 @@
+"""The parts of the methods that keep a seed factorization over several steps."""

@@ -1,0 +1,174 @@
+"""What the methods that keep a seed factorization share: when to factor, and the state between.
+
+A chunk factors all its members at once. So a member that needs a new seed waits, at no cost in
+iterations, until every running member does. Each then takes the steps that it would take alone,
+and the chunk factors no more often than its neediest member.
+"""
+
+import abc
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqp.kkt import newton
+from jaxqp.kkt.newton import Newton, Solve
+from jaxqp.kkt.program import Point, Program
+from jaxqp.methods.base import Method, Step, check_count
+from jaxqp.methods.predictor_corrector import predictor_corrector
+from jaxqp.methods.reuse.shadow import Inverse, Shadow, Sides, shadow_at, sides_at
+from jaxqp.methods.reuse.step import Effort, held_back, reuse_step
+
+# Each round of the finish factors, so it is put off until the gap is within 100 tolerances.
+_NEARLY_SOLVED = 1e6  # times the mu that no longer matters
+
+
+class Taken(NamedTuple):
+    """A step: where it began, the right-hand side and mu there, and where it went."""
+
+    point: Point
+    sides: Sides
+    mu: Array
+    direction: Point
+    step_sum: Array
+
+
+class Seed(NamedTuple):
+    """The memory of a seed method.
+
+    Attributes:
+        shadow: The pairs that the factor and its updates stand for.
+        age: The steps that the chunk has taken since it factored, not counting that one.
+        spent: The members that the seed can no longer serve.
+        own: The method's low-rank updates.
+    """
+
+    factor: Any
+    shadow: Shadow
+    last: Taken
+    age: Array
+    spent: Array
+    own: Any
+
+
+class Turn(NamedTuple):
+    """What a step does: whether the chunk factors, and which members move."""
+
+    fresh: Array
+    moving: Array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SeedMethod(Method):
+    """The settings that `ModifiedNewton` and `QuasiNewton` share, which they document."""
+
+    reuse: int = 8
+    mu_ratio: float | None = 0.7
+    step_sum: float | None = 0.8
+    refinements: int = 4
+    correctors: int = 0
+    rescale: bool = True
+
+    def __post_init__(self) -> None:
+        for name in ("reuse", "refinements", "correctors"):
+            check_count(self, name)
+        check_positive(self, "mu_ratio", 1)
+        check_positive(self, "step_sum", 2)
+        check_choice(self, "rescale", (True, False))
+
+    @property
+    def _gentle(self) -> bool:
+        return False
+
+    @abc.abstractmethod
+    def _no_updates(self, program: Program) -> Any:
+        """The first value of `Seed.own`."""
+
+    def _remember(self, program: Program, factor: Any) -> Seed:
+        x, z, zero = jnp.zeros_like(program.q), jnp.zeros_like(program.d), program.full(0)
+        origin = Point(x, z, z)
+        last = Taken(origin, Sides(x, z, z), zero, origin, zero)
+        spent = program.full(True, bool)
+        return Seed(factor, Shadow(z, z), last, jnp.int32(0), spent, self._no_updates(program))
+
+    def _stalled(self, program: Program, system: Newton, seed: Seed) -> Array:
+        """The members whose last step reused the seed and fell short of a criterion."""
+        goal = 0 if program.smoothing is None else program.smoothing
+        good = program.full(True, bool)
+        if self.mu_ratio is not None:
+            good &= jnp.abs(system.sizes.mu - goal) < self.mu_ratio * jnp.abs(seed.last.mu - goal)
+        if self.step_sum is not None:
+            good &= seed.last.step_sum >= self.step_sum
+        return ~good & (seed.age > 0)
+
+    def _either_step(
+        self, program: Program, system: Newton, seed: Seed, turn: Turn, inverse: Inverse
+    ) -> Step:
+        """Mehrotra's step from a fresh seed, or else a step with `inverse`."""
+
+        def fresh_step() -> Step:
+            solve, factored = seed_solve(program, seed), program.full(True, bool)
+            step = predictor_corrector(program, system, solve, self.correctors, factored)
+            return held_back(program, system, step)
+
+        effort = Effort(self.refinements, self.correctors, self._gentle)
+        moving = system._replace(running=turn.moving)
+        step = lax.cond(
+            turn.fresh, fresh_step, lambda: reuse_step(program, moving, inverse, effort)
+        )
+        sizes = system.sizes
+        rounding = program.eps**0.7 * sizes.primal * sizes.dual
+        return step._replace(may_finish=sizes.mu <= _NEARLY_SOLVED * sizes.least_mu + rounding)
+
+
+def begin_step(program: Program, system: Newton, seed: Seed, due: Array) -> tuple[Turn, Seed]:
+    """Factor if every running member is `due` for it, or must for another reason."""
+    # The driver discards a step that is not finite, which leaves mu as it was.
+    due |= seed.spent | system.finishing | (system.sizes.mu == seed.last.mu)
+    fresh = ~(system.running & ~due).any()
+
+    def factor_once(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        # Reading the flag keeps the compiler from moving the factorization out of the loop.
+        weights = jnp.where(state[0], system.weights, 0)
+        return ~state[0], newton.factor(program, system._replace(weights=weights))
+
+    # Unlike a branch, a loop that does not run leaves the old factor where it is, uncopied.
+    _, factor = lax.while_loop(lambda state: state[0], factor_once, (fresh, seed.factor))
+    here = shadow_at(program, system.point)
+    seed = seed._replace(
+        factor=factor,
+        shadow=Shadow(*(jnp.where(fresh, *pair) for pair in zip(here, seed.shadow, strict=True))),
+        age=jnp.where(fresh, 0, seed.age + 1),
+        spent=jnp.where(fresh, system.finishing, due),
+    )
+    return Turn(fresh, system.running & (fresh | ~due)), seed
+
+
+def end_step(system: Newton, seed: Seed, turn: Turn, step: Step) -> tuple[Step, Seed]:
+    lengths = step.primal_length + step.dual_length
+    taken = Taken(system.point, sides_at(system), system.sizes.mu, step.direction, lengths)
+    return step._replace(waiting=system.running & ~turn.moving), seed._replace(last=taken)
+
+
+def seed_solve(program: Program, seed: Seed) -> Solve:
+    return functools.partial(program.operator.solve, seed.factor)
+
+
+def check_positive(method: Method, name: str, most: float = float("inf")) -> None:
+    """Raise unless the setting `name` is None or a finite number in (0, most]."""
+    value, owner = getattr(method, name), type(method).__name__
+    if value is None:
+        return
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise TypeError(f"{owner}: {name} must be a number or None, got {value!r}")
+    if not 0 < value <= most or value == float("inf"):
+        limit = "finite" if most == float("inf") else f"at most {most}"
+        raise ValueError(f"{owner}: {name} must be positive and {limit}, got {value}")
+
+
+def check_choice(method: Method, name: str, choices: tuple[Any, ...]) -> None:
+    value = getattr(method, name)
+    if not any(type(value) is type(choice) and value == choice for choice in choices):
+        raise ValueError(f"{type(method).__name__}: {name} must be one of {choices}, got {value!r}")

@@ -1,0 +1,127 @@
+"""The Jacobian at a shadow point, solved from a factorization made at an earlier iterate.
+
+Only the last block row of the Jacobian depends on the point. At a shadow point (s̄, z̄) it is
+
+    P dx + Cᵀdz = dual,       C dx + ds = primal,       z̄∘ds + s̄∘dz = products.
+
+Whatever the shadow, a step therefore removes the primal and dual residuals as Newton's does.
+Eliminating ds leaves the KKT matrix K with softness s̄ / z̄, so refreshing pair i changes one
+diagonal entry: K - Δ eᵢeᵢᵀ. With y = K⁻¹eᵢ, a solution v of the old system becomes
+
+    v + y vᵢ Δ / (1 - Δ yᵢ).
+
+Applying such terms in order eliminates the Schur complement of the refreshed rows one row at a
+time. It needs nothing of a back end but solves.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqp.kkt.newton import Newton, Solve
+from jaxqp.kkt.program import Point, Program
+
+
+class Sides(NamedTuple):
+    """A right-hand side of the Jacobian, block by block."""
+
+    dual: Array
+    primal: Array
+    products: Array
+
+
+#: Solves with an approximate Jacobian whose first two block rows are exact.
+Inverse = Callable[[Sides], Point]
+
+
+class Shadow(NamedTuple):
+    """(s̄, z̄) on the inequalities, and (0, 1) on the other rows."""
+
+    s: Array
+    z: Array
+
+
+class Updates(NamedTuple):
+    """The first `used` entries are the rows refreshed, their y, and their Δ / (1 - Δ yᵢ)."""
+
+    rows: Array
+    x: Array
+    z: Array
+    gains: Array
+    used: Array
+
+
+def sides_at(system: Newton) -> Sides:
+    """The right-hand side for a target of zero."""
+    _, s, z = system.point
+    return Sides(system.rx, jnp.where(system.held, system.rz - s, 0), -s * z)
+
+
+def shadow_at(program: Program, point: Point) -> Shadow:
+    return Shadow(point.s, jnp.where(program.inequality, point.z, 1))
+
+
+def rescaled(program: Program, shadow: Shadow, point: Point) -> Shadow:
+    """Each pair moved along its ray until s / s̄ and z / z̄ average 1, which leaves K as it is."""
+    growth = jnp.where(program.inequality, (point.s / shadow.s + point.z / shadow.z) / 2, 1)
+    return Shadow(growth * shadow.s, growth * shadow.z)
+
+
+def shadow_inverse(program: Program, shadow: Shadow, solve: Solve) -> Inverse:
+    """`solve` is for the KKT matrix at `shadow`."""
+
+    def inverse(sides: Sides) -> Point:
+        shift = jnp.where(program.inequality, sides.products / shadow.z, 0)
+        dx, dz = solve(sides.dual, sides.primal - shift)
+        return Point(dx, shift - shadow.s / shadow.z * dz, dz)
+
+    return inverse
+
+
+def unmet(program: Program, system: Newton, sides: Sides, direction: Point) -> tuple[Array, Array]:
+    """What regularization and rounding have left of the first two blocks."""
+    Pdx, Cdx, Ctdz = program.operator.multiply(direction.x, direction.z)
+    return sides.dual - Pdx - Ctdz, jnp.where(system.held, sides.primal - Cdx - direction.s, 0)
+
+
+def no_updates(program: Program, capacity: int) -> Updates:
+    def slots(like: Array) -> Array:
+        return jnp.zeros((capacity, *like.shape), like.dtype)
+
+    buffers = (program.full(0, jnp.int32), program.q, program.d, program.full(0))
+    rows, x, z, gains = map(slots, buffers)
+    return Updates(rows, x, z, gains, jnp.int32(0))
+
+
+def updated_solve(seed: Solve, updates: Updates) -> Solve:
+    def apply(slot: Array, solution: tuple[Array, Array]) -> tuple[Array, Array]:
+        dx, dz = solution
+        multiple = updates.gains[slot] * _entry(dz, updates.rows[slot])
+        return dx + multiple * updates.x[slot], dz + multiple * updates.z[slot]
+
+    return lambda rx, rz: lax.fori_loop(jnp.int32(0), updates.used, apply, seed(rx, rz))
+
+
+def refresh(
+    seed: Solve, shadow: Shadow, updates: Updates, point: Point, row: Array, wanted: Array
+) -> tuple[Shadow, Updates]:
+    """Give one `row` of each `wanted` member's shadow the pair of `point`. It costs one solve."""
+    chosen = wanted & (jnp.arange(len(point.s), dtype=jnp.int32)[:, None] == row)
+    moved = Shadow(jnp.where(chosen, point.s, shadow.s), jnp.where(chosen, point.z, shadow.z))
+    change = _entry(moved.s / moved.z - shadow.s / shadow.z, row)
+    x, z = updated_solve(seed, updates)(jnp.zeros_like(point.x), chosen.astype(point.x.dtype))
+    gain = jnp.where(wanted, change / (1 - change * _entry(z, row)), 0)
+    slot = updates.used
+    return moved, Updates(
+        rows=updates.rows.at[slot].set(row),
+        x=updates.x.at[slot].set(x),
+        z=updates.z.at[slot].set(z),
+        gains=updates.gains.at[slot].set(gain),
+        used=slot + 1,
+    )
+
+
+def _entry(vector: Array, row: Array) -> Array:
+    return jnp.take_along_axis(vector, row, axis=0, mode="promise_in_bounds")
