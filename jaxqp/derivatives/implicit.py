@@ -41,11 +41,26 @@ def solve_differentiably(
 
 @functools.partial(solve_differentiably.defjvp, symbolic_zeros=True)
 def _rule(settings: Settings, primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
-    structure, stored, vectors = primals
-    _, d_stored, d_vectors = jax.tree.map(
-        lambda t: None if type(t) is SymbolicZero else t, tangents
-    )
     outcome = solve_differentiably(settings, *primals)
+    _, d_stored, d_vectors = drop_zeros(tangents)
+    return outcome, tangent_at(settings, *primals, outcome, d_stored, d_vectors)
+
+
+def drop_zeros(tangents: Any) -> Any:
+    """None in place of each tangent that is known to be zero, so that it costs nothing."""
+    return jax.tree.map(lambda t: None if type(t) is SymbolicZero else t, tangents)
+
+
+def tangent_at(
+    settings: Settings,
+    structure: Structure | None,
+    stored: Stored,
+    vectors: Vectors,
+    outcome: Outcome,
+    d_stored: Stored,
+    d_vectors: Vectors,
+) -> Outcome:
+    """How `outcome` changes with the data. It is linear in the changes, and differentiable."""
     layout, sensitivity = settings.layout, lax.stop_gradient(outcome.sensitivity)
 
     # Selecting, never multiplying, by `solved` keeps an unsolved member's NaN out at every order.
@@ -78,7 +93,9 @@ def _rule(settings: Settings, primals: Any, tangents: Any) -> tuple[Outcome, Out
     def solve(_: Any, vector: Array) -> Array:
         fixed = lax.stop_gradient((stored, vectors.soft, softness))
         vx, vz = cut(vector, x.size)
-        solution = solve_linearized(settings, structure, *fixed, held, sensitivity, (vx, vz))
+        solution = solve_linearized(
+            settings, structure, *fixed, held, solved, sensitivity, (vx, vz)
+        )
         return jnp.where(unknown, glue(*solution), vector)
 
     unknown = glue(jnp.broadcast_to(solved, x.shape), held)
@@ -96,10 +113,10 @@ def _rule(settings: Settings, primals: Any, tangents: Any) -> tuple[Outcome, Out
     d_objective = jnp.sum(d_cost) - jnp.sum(z * shift)
     if vectors.smoothing is not None:
         d_objective += jnp.sum(d_kappa - kappa * inverse_z * dz)
-    return outcome, with_tangents(outcome, dx, dz, d_objective[None])
+    return _with_tangents(outcome, dx, dz, d_objective[None])
 
 
-def with_tangents(outcome: Outcome, dx: Array, dz: Array, d_objective: Array) -> Outcome:
+def _with_tangents(outcome: Outcome, dx: Array, dz: Array, d_objective: Array) -> Outcome:
     """A tangent for `outcome` in which residuals, counts and the history stand still."""
     still = zero_from_primal(outcome)
     return still._replace(x=dx, z=dz, report=still.report._replace(objective=d_objective))

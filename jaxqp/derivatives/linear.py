@@ -1,6 +1,7 @@
 """Solves the linearized optimality conditions, on the same routes as the solver."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqp.backends.base import Matrices
+from jaxqp.backends.base import Matrices, Operator
 from jaxqp.backends.reductions import Reducer
 from jaxqp.backends.routes import Backend
 from jaxqp.batching.chunks import map_chunks
@@ -21,8 +22,12 @@ from jaxqp.kkt.sqmr import Iterated
 from jaxqp.loop.inputs import Sensitivity, Settings, Stored
 from jaxqp.loop.scaling import scale_matrices
 
+_ATTEMPTS = 5
+_AFTER_BREAKDOWN = 100  # how much ρ grows
+
 
 class _System(NamedTuple):
+    solved: Array
     soft: Array | None
     softness: Array
     held: Array
@@ -37,6 +42,7 @@ def solve_linearized(
     soft: Array | None,
     softness: Array,
     held: Array,
+    solved: Array,
     sensitivity: Sensitivity,
     rhs: tuple[Array, Array],
 ) -> tuple[Array, Array]:
@@ -44,7 +50,7 @@ def solve_linearized(
 
     Batch axes along which only `rhs` varies, as in a Jacobian, share one factorization.
     """
-    system = _System(soft, softness, held, sensitivity.scaling, sensitivity.dual_shift)
+    system = _System(solved, soft, softness, held, sensitivity.scaling, sensitivity.dual_shift)
     return batched_call(_Linearized(settings), structure, (stored, system, rhs))
 
 
@@ -103,17 +109,12 @@ def _solve_chunk(
     operator = build_operator(stored, layout, system.soft)
     softness = system.softness * rows**2 / cost
 
-    if cost.dtype == jnp.float32:
-        primal_shift, dual_shift = 1e-5, jnp.minimum(10 * system.dual_shift, 1e-4)
-    else:
-        primal_shift, dual_shift = (
-            1e-10,
-            jnp.minimum(system.dual_shift, 1e-8 if condensed else 1e-10),
-        )
+    primal_shift, dual_shift = _shifts(system.dual_shift, condensed)
     # Relative to each variable's own curvature, so that a small one is not taken for none.
     curvature = jnp.pad(jnp.abs(matrices.diagonal()), ((0, layout.violations), (0, 0)))
-    diagonal = primal_shift * jnp.where(curvature > 0, curvature, 1)
-    factor, _ = operator.factor(diagonal, jnp.where(system.held, 1 / (softness + dual_shift), 0))
+    curvature = jnp.where(curvature > 0, curvature, 1)
+    weights = jnp.where(system.held, 1 / (softness + dual_shift), 0)
+    factor, sound = _factor(operator, primal_shift * curvature, weights, system.solved)
 
     def multiply(vx: Array, vz: Array) -> tuple[Array, Array]:
         Px, Cx, Ctz = operator.multiply(vx, vz)
@@ -121,8 +122,43 @@ def _solve_chunk(
 
     def solve_one(rhs: tuple[Array, Array]) -> tuple[Array, Array]:
         scaled = rhs[0] * columns * cost, jnp.where(system.held, rhs[1] * rows, 0)
-        vx, vz = refine(multiply, lambda *r: operator.solve(factor, *r), reduce, scaled)
+        solve = functools.partial(operator.solve, factor)
+        vx, vz = refine(multiply, solve, reduce, scaled, curvature, dual_shift)
+        # A NaN that came with the right-hand side is the caller's, and is passed on.
         solution = vx * columns, vz * rows / cost
-        return jax.tree.map(lambda vector: jnp.where(jnp.isfinite(vector), vector, 0), solution)
+        return jax.tree.map(lambda v: jnp.where(sound | jnp.isfinite(v), v, 0), solution)
 
     return lax.map(solve_one, rhs)
+
+
+def _shifts(last_dual_shift: Array, condensed: bool) -> tuple[float, Array]:
+    """ρ and δ. Condensing leaves a rounding of eps / δ, so it takes a larger δ."""
+    if last_dual_shift.dtype == jnp.float32:
+        return 1e-5, jnp.minimum(10 * last_dual_shift, 1e-4)
+    return 1e-10, jnp.minimum(last_dual_shift, 1e-8 if condensed else 1e-10)
+
+
+class _Attempt(NamedTuple):
+    factor: Any
+    sound: Array
+    boost: Array
+    count: Array
+
+
+def _factor(
+    operator: Operator, diagonal: Array, weights: Array, wanted: Array
+) -> tuple[Any, Array]:
+    """One factorization, unless it breaks down, as for a P that is convex only within rounding."""
+
+    def attempt(last: _Attempt) -> _Attempt:
+        factor, sound = operator.factor(last.boost * diagonal, weights)
+        boost = jnp.where(sound, last.boost, _AFTER_BREAKDOWN * last.boost)
+        return _Attempt(factor, sound, boost, last.count + 1)
+
+    def broken(last: _Attempt) -> Array:
+        return (wanted & ~last.sound).any() & (last.count < _ATTEMPTS)
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(operator.factor, diagonal, weights))
+    start = _Attempt(*blank, jnp.ones(wanted.shape, diagonal.dtype), jnp.int32(0))
+    end = lax.while_loop(broken, attempt, start)
+    return end.factor, end.sound

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqp.data.solution import Status
-from jaxqp.derivatives.implicit import solve_differentiably, with_tangents
+from jaxqp.derivatives.implicit import drop_zeros, solve_differentiably, tangent_at
 from jaxqp.loop.inputs import Outcome, Settings, Stored, Vectors
 
 
@@ -20,21 +20,21 @@ def solve_with_smooth_derivative(
     return solve_differentiably(settings, structure, stored, vectors)
 
 
-@solve_with_smooth_derivative.defjvp
+@functools.partial(solve_with_smooth_derivative.defjvp, symbolic_zeros=True)
 def _rule(settings: Settings, primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
     structure, stored, vectors, smoothing = primals
+    _, d_stored, d_vectors, d_smoothing = drop_zeros(tangents)
+    exact = solve_with_smooth_derivative(settings, *primals)
+    on_path = vectors._replace(smoothing=smoothing, guess=None)
+    central = solve_differentiably(settings, structure, stored, on_path)
 
-    def central(stored: Stored, q: Array, d: Array, smoothing: Array) -> tuple[Array, ...]:
-        on_path = vectors._replace(q=q, d=d, smoothing=smoothing, guess=None)
-        outcome = solve_differentiably(settings, structure, stored, on_path)
-        return outcome.x, outcome.z, outcome.report.objective
-
-    _, d_stored, d_vectors, d_smoothing = tangents
-    _, changes = jax.jvp(
-        central,
-        (stored, vectors.q, vectors.d, smoothing),
-        (d_stored, d_vectors.q, d_vectors.d, d_smoothing),
+    # A solved problem may have no central path, as when its rows leave no interior. The exact
+    # derivative then serves better than none.
+    x, z, sensitivity = jax.tree.map(
+        functools.partial(jnp.where, central.status == int(Status.SOLVED)),
+        (central.x, central.z, central.sensitivity),
+        (exact.x, exact.z, exact.sensitivity),
     )
-    outcome = solve_with_smooth_derivative(settings, *primals)
-    solved = outcome.status == int(Status.SOLVED)
-    return outcome, with_tangents(outcome, *(jnp.where(solved, change, 0) for change in changes))
+    point = exact._replace(x=x, z=z, sensitivity=sensitivity)
+    d_vectors = d_vectors._replace(smoothing=d_smoothing)
+    return exact, tangent_at(settings, structure, stored, on_path, point, d_stored, d_vectors)

@@ -21,6 +21,7 @@ _ROUNDS = 4
 _FIRST_TRY = 5e-3  # gap over cost
 _NEXT_TRY = 1e-2  # how much further that must fall after a failed try
 _SETBACK = 10  # a round that is this much worse than the one before ends the try
+_CLEARLY = 1e3  # a row whose slack outweighs its multiplier by this much is not active
 _RUNAWAY = 100  # and so does one that makes x this much larger
 
 
@@ -108,8 +109,16 @@ def advance(
 
 
 def binding(program: Program, finish: Finish, iterate: Iterate) -> Array:
-    """The inequalities at their limit, whether or not they have a multiplier."""
-    return finish.active | (program.inequality & (iterate.slack <= _rounding(program, iterate)))
+    """The inequalities at their limit, whether or not they have a multiplier.
+
+    It must not depend on the way to the point, or a warm start would change a derivative. So it
+    allows for more than rounding, though no large variable may stretch that to a real slack.
+    """
+    slack, sizes = iterate.slack, iterate.sizes
+    own_size = jnp.abs(program.d) + program.scaling.rows
+    touching = slack <= jnp.minimum(program.eps**0.75 * sizes.primal, program.eps**0.5 * own_size)
+    pressing = _CLEARLY * iterate.point.z * sizes.primal > slack * sizes.dual
+    return program.inequality & (touching | (finish.active & pressing))
 
 
 def _rounding(program: Program, iterate: Iterate) -> Array:
