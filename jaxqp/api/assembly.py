@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxqp.api.arrays import as_vector
 from jaxqp.backends.pieces import cut, glue
 from jaxqp.data.problem import INFINITE_LIMIT
-from jaxqp.data.solution import History, Solution
+from jaxqp.data.solution import History, Solution, Status
 from jaxqp.kkt.layout import Blocks, Layout
 from jaxqp.loop.inputs import Guess, Outcome, Vectors
 
@@ -41,7 +41,10 @@ def stack_vectors(layout: Layout, given: dict[str, Any], dtype: np.dtype) -> Vec
         q = jnp.concatenate([q, jnp.where(soft, prices, 0)])
     guess = given["warm_start"] and _stack_guess(layout, given["warm_start"], q)
     d = layout.join(limits, q)
-    return Vectors(q, d, number("smoothing"), soft, number("atol"), number("rtol"), guess)
+    atol, kappa = number("atol"), number("gradient_smoothing")
+    if kappa is not None:  # the loop never sees this weight, so a bad one spoils the tolerance
+        atol = jnp.where((kappa >= 0) & jnp.isfinite(kappa), atol, jnp.nan)
+    return Vectors(q, d, number("smoothing"), soft, atol, number("rtol"), guess)
 
 
 def _stack_guess(layout: Layout, warm_start: dict[str, Any], q: Array) -> Guess:
@@ -69,24 +72,23 @@ def _stack_guess(layout: Layout, warm_start: dict[str, Any], q: Array) -> Guess:
     return Guess(x, z)
 
 
-def name_results(layout: Layout, outcome: Outcome, constant: Any, sign: int) -> Solution:
+def name_results(
+    layout: Layout, outcome: Outcome, violation: Array, constant: Any, sign: int
+) -> Solution:
     def reported(objective: Array) -> Array:
-        return sign * (
-            objective if constant is None else objective + constant.astype(objective.dtype)
-        )
+        return sign * (objective if constant is None else objective + constant)
+
+    if constant is not None:  # like all data, it has no derivative through an unsolved member
+        constant = constant.astype(outcome.x.dtype)
+        solved = outcome.status[0] == int(Status.SOLVED)
+        constant = jnp.where(solved, constant, lax.stop_gradient(constant))
 
     stored, z_box = layout.fold(outcome.z)
     y, z = cut(stored, layout.p)
-    violation = jnp.zeros(layout.m, outcome.x.dtype)
-    if layout.elastic:
-        t = outcome.x[layout.n :]
-        violation = (
-            jnp.where(outcome.sensitivity.binding[-len(t) :], 0, t).reshape(-1, layout.m).sum(0)
-        )
     history = outcome.history
     if history is not None:
         numbers = History._make([*(table[:, 0] for table in history[:-1]), history.x])
-        history = numbers._replace(objective=reported(numbers.objective))
+        history = numbers._replace(objective=lax.stop_gradient(reported(numbers.objective)))
     objective, primal_residual, dual_residual, gap = (number[0] for number in outcome.report)
     return Solution(
         x=outcome.x[: layout.n],

@@ -20,6 +20,7 @@ from jaxqp.data.problem import RANKS, Problem
 from jaxqp.data.solution import Solution
 from jaxqp.derivatives.implicit import solve_differentiably
 from jaxqp.derivatives.smoothed import solve_with_smooth_derivative
+from jaxqp.derivatives.violations import measure_violations
 from jaxqp.kkt.layout import Layout
 from jaxqp.loop.inputs import Settings, Stored
 from jaxqp.methods.base import Method
@@ -203,4 +204,5 @@ def _solve(
     else:
         smoothing = given["gradient_smoothing"].astype(dtype)[None]
         outcome = solve_with_smooth_derivative(settings, structure, stored, vectors, smoothing)
-    return name_results(settings.layout, outcome, given["constant"], sign)
+    violation = measure_violations(settings, stored, vectors, outcome)
+    return name_results(settings.layout, outcome, violation, given["constant"], sign)

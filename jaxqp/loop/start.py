@@ -11,6 +11,7 @@ from jaxqp.kkt.program import Point, Program
 from jaxqp.loop.inputs import Guess
 
 _SATISFIED_WEIGHT = 0.3
+_PRICE_SHARE = 0.1
 
 
 def cold_start(program: Program) -> tuple[Point, Any]:
@@ -39,6 +40,10 @@ def cold_start(program: Program) -> tuple[Point, Any]:
     # large on rows with no interior, and their rounding limits the accuracy.
     pull = jnp.maximum(curvature, slope)
     balance = jnp.clip(jnp.where(pull > 0, jnp.sqrt(square) / pull, 1), 1, program.eps**-0.5)
+    if layout.elastic:
+        # A violated row needs a multiplier equal to its price. They shrink fast but grow slowly.
+        (price,) = program.reduce(largest(jnp.where(slack[layout.sides] < 0, prices, 0)))
+        balance /= jnp.maximum(_PRICE_SHARE * price * balance, 1)
     if program.smoothing is not None:
         square = jnp.maximum(square, balance * program.smoothing)
     if layout.elastic:

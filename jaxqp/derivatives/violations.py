@@ -1,0 +1,34 @@
+"""`Solution.violation`, with its derivative."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqp.data.solution import Status
+from jaxqp.derivatives.products import Products
+from jaxqp.loop.inputs import Outcome, Settings, Stored, Vectors
+
+
+def measure_violations(
+    settings: Settings, stored: Stored, vectors: Vectors, outcome: Outcome
+) -> Array:
+    """By how much x violates each elastic row of G.
+
+    It is measured, because a price at or below the tolerance leaves the variable t undetermined.
+    Under smoothing it is t, which is the smooth version that the objective pays for.
+    """
+    layout, sensitivity = settings.layout, outcome.sensitivity
+    if vectors.soft is None:
+        return jnp.zeros(layout.m, outcome.x.dtype)
+    x, t = outcome.x[: layout.n], outcome.x[layout.n :]
+    products = Products(Stored(None, None, stored.G), layout, settings.patterns)
+    Cx = products.multiply(x, jnp.zeros(layout.p + layout.m, x.dtype))[1]
+    excess = (layout.spread(Cx, x) - vectors.d)[layout.sides]
+    violated = vectors.soft & (excess > 0) & ~sensitivity.binding[-layout.violations :]
+    excess = jnp.where(violated & jnp.isfinite(excess), excess, 0)
+    value = jnp.where(sensitivity.smoothed[-layout.violations :], t, excess)
+
+    # The derivative is that of t, which follows `gradient_smoothing`, wherever t has a price.
+    moving = jnp.where(vectors.q[layout.n :] > 0, t, excess)
+    moving = jnp.where(outcome.status == int(Status.SOLVED), moving, 0)
+    sides = lax.stop_gradient(value) + (moving - lax.stop_gradient(moving))
+    return sides.reshape(-1, layout.m).sum(axis=0)
