@@ -106,23 +106,18 @@ def solve_errors(
     sizes = system.sizes
     # An error in a row far from its limit moves nothing.
     nearness = jnp.where(system.held, jnp.minimum(system.weights * sizes.primal, sizes.dual), 0)
-    dual_left, primal_left, dual_residual, primal_residual, dx_size, dz_size, z_size = (
-        program.reduce(
-            largest(left[0]),
-            largest(left[1], nearness),
-            largest(system.rx),
-            largest(system.rz - system.point.s, nearness),
-            largest(dx),
-            largest(dz, nearness),
-            largest(system.point.z),
-        )
+    dual_left, primal_left, dual_residual, primal_residual, dx_size, dz_size = program.reduce(
+        largest(left[0]),
+        largest(left[1], nearness),
+        largest(system.rx),
+        largest(system.rz - system.point.s, nearness),
+        largest(dx),
+        largest(dz, nearness),
     )
     noise = 100 * program.eps * sizes.primal * sizes.dual
-    mu = jnp.where(system.finishing, 0, sizes.mu)
-    dual_need = jnp.maximum(dual_residual, jnp.maximum(mu, noise) / sizes.primal)
-    dual_need = jnp.maximum(dual_need, 100 * program.eps * z_size)
-    primal_mu = mu * sizes.dual / jnp.maximum(sizes.dual, z_size)
-    primal_need = jnp.maximum(primal_residual, jnp.maximum(primal_mu, noise))
+    floor = jnp.maximum(jnp.where(system.finishing, 0, sizes.mu), noise)
+    dual_need = jnp.maximum(dual_residual, floor / sizes.primal)
+    primal_need = jnp.maximum(primal_residual, floor)
     dual_bias, primal_bias = system.primal_shift * dx_size, system.dual_shift * dz_size
     return Errors(
         jnp.abs(dual_left - dual_bias) / dual_need,

@@ -75,7 +75,7 @@ class Sizes(NamedTuple):
 
     Attributes:
         primal: Of x.
-        dual: Of the cost's gradient.
+        dual: Of the cost's gradient, or of the multipliers where they are much larger.
         mu: The mean of slack × multiplier.
         least_mu: A mu below which the duality gap no longer matters.
     """

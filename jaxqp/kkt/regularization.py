@@ -4,7 +4,8 @@ Steps are solved with ρ added to P and δ added to slack / multiplier, so singu
 rows need no special case. Each weight trades two errors. Too large, it biases the step: by ρ dx in
 the dual equation and δ dz in the primal one. Too small, it amplifies rounding in the *other*
 equation, since elimination divides by it. Both errors are measured on every step, and each weight
-moves toward the side of the smaller one.
+moves toward the side of the smaller one. Stability depends on the product ρδ, so a weight with next
+to no bias also grows to relieve the other.
 """
 
 from typing import Any, NamedTuple
@@ -42,8 +43,11 @@ def initial_weights(dtype: Any) -> tuple[float, float]:
 def adapt(weights: Regularization, errors: Errors, failed: Array) -> Regularization:
     """The weights for the next step. `failed` marks members whose step was not finite."""
 
+    worst = jnp.maximum(errors.primal_rounding, errors.dual_rounding)
+
     def move(weight: Array, rounding: Array, bias: Array) -> Array:
         larger = (rounding > _SIGNIFICANT) & (rounding > bias)
+        larger |= (worst > _SIGNIFICANT) & (bias < _SIGNIFICANT * jnp.minimum(worst, 1))
         smaller = (bias > _SIGNIFICANT) & (bias > _CHANGE * rounding)
         moved = jnp.where(larger, weight * _CHANGE, jnp.where(smaller, weight / _CHANGE, weight))
         moved = jnp.where(failed, weight * _AFTER_FAILURE, moved)

@@ -30,7 +30,7 @@ def certify(program: Program, tolerances: Tolerances, direction: Point, sizes: S
     tolerance, and more than the equations' error could explain.
     """
     x, z = direction.x, farkas_multipliers(program, direction.z)
-    accuracy = program.eps**0.6
+    accuracy = min(program.eps**0.5, 1e-4)
     Px, Cx, Ctz = program.operator.multiply(x, z)
     exits = jnp.where(program.equality | (program.inequality & (Cx > 0)), Cx, 0)
     row_slack = tolerances.atol * program.scaling.rows + 16 * program.eps * jnp.abs(program.d)

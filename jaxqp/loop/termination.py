@@ -81,8 +81,9 @@ def measure(program: Program, tolerances: Tolerances, point: Point) -> Measured:
         violation = jnp.where(program.inequality & (program.smoothing > 0), slack - s, violation)
     gradient = jnp.maximum(jnp.abs(Px), jnp.abs(program.q))
     net = layout.net(z)
-    x_size, product_size, gradient_size, user_gradient_size, s_z, *terms = program.reduce(
+    x_size, z_size, product_size, gradient_size, user_gradient_size, s_z, *terms = program.reduce(
         largest(x),
+        largest(z),
         largest(x, tolerances.product_units),
         largest(gradient[: layout.n]),
         largest(gradient, tolerances.gradient_units),
@@ -137,7 +138,7 @@ def measure(program: Program, tolerances: Tolerances, point: Point) -> Measured:
     least = program.eps**0.5
     sizes = Sizes(
         primal=x_size + least,
-        dual=gradient_size + least,
+        dual=gradient_size + least + z_size / 10,
         mu=s_z / program.count,
         least_mu=1e-4 * gap_tolerance * cost / program.count,
     )
