@@ -59,6 +59,7 @@ def search(program: Program, system: Newton, mu: Array, dx: Array, trials: Array
     interior = s > 0
     gradient = -system.rx - on_variables(program, z)
     rounding = cost_rounding(program, system)
+    last_digits = rounding if program.value is None else 16 * program.eps * jnp.abs(program.value)
 
     def barrier_gradient(slack: Array) -> Array:
         return on_variables(program, jnp.where(interior, mu / slack, 0))
@@ -79,7 +80,7 @@ def search(program: Program, system: Newton, mu: Array, dx: Array, trials: Array
         hidden &= first_slope <= 0
         accepted = (total < _ARMIJO * jnp.minimum(first_slope, 0)) | hidden
         accepted &= pending & jnp.isfinite(total + last_slope)
-        trial = Found(length, change, rise, total < -rounding)
+        trial = Found(length, change, rise, total < -last_digits)
         found = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), trial, found)
         shorter = length * 0.5 ** (1 + count // _HALVINGS_AT_A_PACE).astype(length.dtype)
         return found, pending & ~accepted & (count + 1 < trials), shorter, count + 1
