@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 PANEL = (5.6, 3.8)  # inches
+LINE_STYLES = ("-", "--", "-.", ":")  # the curves of several solvers often coincide
 
 
 def new_axes(columns: int = 1) -> Any:

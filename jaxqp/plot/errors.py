@@ -1,12 +1,13 @@
 """How the errors fall during a solve."""
 
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxqp.data.solution import History, Solution
-from jaxqp.plot.common import add_legend, new_axes, recorded, status_name
+from jaxqp.plot.common import LINE_STYLES, add_legend, new_axes, recorded, status_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,6 +23,11 @@ def convergence(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     A filled marker is a step that factored the KKT matrix, and a hollow one a step that updated
     or reused a factorization. Steps on the active set are shaded. Errors that have fallen to
     rounding level, zero included, are drawn at that level.
+
+    >>> import jaxqp
+    >>> problem = jaxqp.Problem([[1, 0], [0, 1]], [-3, -1], G=[[1, 0]], h=[1])
+    >>> solution = jaxqp.solve_problem(problem, history=True)
+    >>> jaxqp.plot.convergence(solution).figure.savefig("convergence.png")
 
     Args:
         solution: One problem's result, from a solve with `history=True`.
@@ -55,6 +61,12 @@ def compare(
 ) -> "tuple[Axes, Axes]":
     """Draw each solve's largest error against iterations and, beside it, against factorizations.
 
+    >>> import jaxqp
+    >>> problem = jaxqp.Problem([[1, 0], [0, 1]], [-3, -1], G=[[1, 0]], h=[1])
+    >>> tight = jaxqp.solve_problem(problem, history=True)
+    >>> loose = jaxqp.solve_problem(problem, history=True, rtol=0.1)
+    >>> left, right = jaxqp.plot.compare({"tight": tight, "loose": loose})
+
     Args:
         solutions: Results with a history, by the name to show. Markers are as in `convergence`.
         axes: Two Axes to draw in; by default, those of a new figure. They are returned.
@@ -64,10 +76,12 @@ def compare(
     histories = [recorded(value, f"solutions[{name!r}]") for name, value in solutions.items()]
     left, right = new_axes(2) if axes is None else axes
     entries = []
-    for (name, solution), history in zip(solutions.items(), histories, strict=True):
+    for (name, solution), history, style in zip(solutions.items(), histories, cycle(LINE_STYLES)):
         worst = _errors(history).max(axis=0)
         line = _draw_curve(left, np.arange(len(worst)), worst, history)
-        _draw_curve(right, np.cumsum(history.factored), worst, history, line.get_color())
+        twin = _draw_curve(right, np.cumsum(history.factored), worst, history, line.get_color())
+        line.set_linestyle(style)
+        twin.set_linestyle(style)
         entries.append((line, name if solution.solved else f"{name} ({status_name(solution)})"))
     add_legend(left, entries + _marker_key(left, histories))
     _label(left, "iteration")

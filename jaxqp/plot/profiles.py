@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxqp.plot.common import add_legend, new_axes
+from jaxqp.plot.common import LINE_STYLES, add_legend, new_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_STYLES = ("-", "--", "-.", ":")  # curves often coincide
 _LEAST_RANGE = 2.0
 _MARGIN = 1.1  # as a power of the largest ratio
 
@@ -20,6 +19,10 @@ def performance_profile(costs: Mapping[str, Any], ax: "Axes | None" = None) -> "
     """Draw, for each solver, the share of problems solved within a factor of the lowest cost.
 
     Dolan and Moré, *Benchmarking optimization software with performance profiles* (2002).
+
+    >>> import jaxqp
+    >>> seconds = {"one": [1.0, 4.0, float("nan")], "other": [3.0, 2.0, 5.0]}
+    >>> jaxqp.plot.performance_profile(seconds).figure.savefig("profile.png")
 
     Args:
         costs: For each name, a positive cost (time, iterations, factorizations) on every problem,
@@ -32,7 +35,7 @@ def performance_profile(costs: Mapping[str, Any], ax: "Axes | None" = None) -> "
     end = ratios[np.isfinite(ratios)].max(initial=_LEAST_RANGE) ** _MARGIN
     ax = new_axes() if ax is None else ax
     entries = []
-    for name, row, style in zip(costs, np.sort(ratios, axis=1), itertools.cycle(_STYLES)):
+    for name, row, style in zip(costs, np.sort(ratios, axis=1), itertools.cycle(LINE_STYLES)):
         factors = np.unique([1, *row[np.isfinite(row)], end])
         shares = np.searchsorted(row, factors, side="right") / len(row)
         entries.append((ax.step(factors, shares, style, where="post")[0], name))

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _REACH = 10  # corners this many times farther out than the path are left out of view
 _MARGIN = 0.2
+_ARROW = 0.15  # of the view
 _GRID = 120
 _LEVELS = 14
 
@@ -22,9 +23,15 @@ _LEVELS = 14
 def path(problem: Problem, solution: Solution | None = None, ax: "Axes | None" = None) -> "Axes":
     """Draw the feasible region and cost contours of a two-variable problem, and a solve's path.
 
+    >>> import jaxqp
+    >>> problem = jaxqp.Problem([[1, 0], [0, 1]], [-3, -1], G=[[1, 0]], h=[1])
+    >>> solution = jaxqp.solve_problem(problem, history=True)
+    >>> jaxqp.plot.path(problem, solution).figure.savefig("path.png")
+
     Args:
         problem: The problem. Inequalities and bounds are solid lines; equalities are dashed.
         solution: Its result. With a history the iterates are drawn, and without one only the end.
+            For an unbounded problem, an arrow shows the direction.
         ax: Where to draw; by default, in a new figure. It is returned.
     """
     problem = as_problem(problem)
@@ -40,6 +47,8 @@ def path(problem: Problem, solution: Solution | None = None, ax: "Axes | None" =
         if solution.solved:
             star = ax.plot(*np.asarray(solution.x), "*", color="C3", markersize=14)[0]
             entries.append((star, "solution"))
+        elif _is_a_ray(solution):
+            entries.append((_draw_ray(ax, plane, solution, low, high), "unbounded direction"))
     if entries:
         add_legend(ax, entries)
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
@@ -51,16 +60,30 @@ def path(problem: Problem, solution: Solution | None = None, ax: "Axes | None" =
 
 def _iterates(solution: Solution) -> np.ndarray:
     if isinstance(solution, Solution) and solution.history is None and np.ndim(solution.x) == 1:
-        is_a_ray = int(solution.status) == Status.DUAL_INFEASIBLE
-        points = np.asarray(solution.x)[None][: 0 if is_a_ray else 1]
+        points = np.asarray(solution.x)[None]
     else:
         points = np.asarray(recorded(solution).x)
     if points.shape[1] != 2:
         raise ValueError(f"solution has x of shape {np.shape(solution.x)}, but needs (2,)")
+    if _is_a_ray(solution):
+        return np.zeros((0, 2))
     if not solution.solved:  # the iterates of a problem with no solution may run far away
         sizes = np.abs(points).max(axis=1)
         points = points[sizes <= _REACH * (1 + sizes[:1])]
     return points.astype(float)
+
+
+def _is_a_ray(solution: Solution) -> bool:
+    return int(solution.status) == Status.DUAL_INFEASIBLE
+
+
+def _draw_ray(
+    ax: "Axes", plane: Plane, solution: Solution, low: np.ndarray, high: np.ndarray
+) -> Any:
+    corners, ray = plane.polygon(low, high), np.asarray(solution.x)
+    start = corners.mean(axis=0) if len(corners) else (low + high) / 2
+    ray = _ARROW * ray / np.abs(ray / (high - low)).max()
+    return ax.arrow(*start, *ray, width=np.hypot(*ray) / 25, color="C3", zorder=3)
 
 
 def _view(plane: Plane, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
