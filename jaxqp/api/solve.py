@@ -113,6 +113,11 @@ def solve_problem(
     """Solve a `Problem` or a `qpsolvers.Problem`, with the options of `solve`.
 
     The objective includes the problem's constant.
+
+    >>> import jaxqp
+    >>> problem = jaxqp.Problem([[1, 0], [0, 1]], [-3, -1], G=[[1, 0]], h=[1])
+    >>> jaxqp.solve_problem(problem).x.round(4).tolist()
+    [1.0, 1.0]
     """
     problem = as_problem(problem)
     given = {name: as_array(getattr(problem, name), name) for name in RANKS}

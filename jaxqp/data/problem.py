@@ -34,6 +34,11 @@ class Problem:
     The fields take what `jaxqp.solve` takes. As a pytree, a sparse matrix is its stored values:
     the pattern is static, so the problem can be passed through `jit`, `vmap` and `grad`.
 
+    >>> import dataclasses, jaxqp
+    >>> problem = jaxqp.Problem([[1, 0], [0, 1]], [-3, -1], G=[[1, 0]], h=[1])
+    >>> jaxqp.solve_problem(dataclasses.replace(problem, h=[2])).x.round(4).tolist()
+    [2.0, 1.0]
+
     Attributes:
         constant: Added to the objective.
         objective_sign: -1 if the data is the negation of a cost to be maximized. The data is

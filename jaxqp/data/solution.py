@@ -12,7 +12,13 @@ from jaxqp.data.display import solution_table
 
 
 class Status(enum.IntEnum):
-    """How a solve ended. `Solution.status` holds these as integers, one per batch member."""
+    """How a solve ended. `Solution.status` holds these as integers, one per batch member.
+
+    >>> import jaxqp
+    >>> solution = jaxqp.solve([[1, 0], [0, 1]], [-3, -1], G=[[0, 0]], h=[-1])
+    >>> jaxqp.Status(int(solution.status)).name
+    'PRIMAL_INFEASIBLE'
+    """
 
     SOLVED = 0
     PRIMAL_INFEASIBLE = 1
@@ -81,6 +87,11 @@ class History(NamedTuple):
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Solution:
     """The result of a solve, as a pytree. Under `jax.vmap` every field gains the batch axis.
+
+    >>> import jaxqp
+    >>> solution = jaxqp.solve([[1, 0], [0, 1]], [-3, -1], G=[[1, 0]], h=[1])
+    >>> bool(solution.solved), round(float(solution.objective), 3)
+    (True, -3.0)
 
     Attributes:
         x: The minimizer; for `DUAL_INFEASIBLE`, a direction in which the cost is unbounded.

@@ -49,6 +49,13 @@ class JAXQP(QpSolver):
     It works in float64 whatever JAX's settings are. `problem.solver_stats.extra_stats` is the
     `Solution` of CVXPY's canonical form.
 
+    >>> import cvxpy as cp
+    >>> from jaxqp.ecosystem.cvxpy import JAXQP
+    >>> x = cp.Variable(3, nonneg=True)
+    >>> model = cp.Problem(cp.Minimize(cp.sum_squares(x - [1, 0.5, -1])), [cp.sum(x) == 1])
+    >>> round(float(model.solve(solver=JAXQP())), 6), model.status
+    (1.125, 'optimal')
+
     Args:
         method: The settings of a method. CVXPY's `solve` has its own use for `method=`.
     """

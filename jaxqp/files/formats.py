@@ -25,6 +25,11 @@ def read_problem(path: FilePath) -> Problem:
     The arrays are NumPy float64, and sparse matrices are SciPy CSC arrays. An .npz file may hold
     a batch. The data of a maximization is negated, and its `objective_sign` is -1.
 
+    >>> import jaxqp, numpy as np
+    >>> np.savez("model.npz", P=np.eye(2), q=[-3, -1], ub=2)
+    >>> jaxqp.read_problem("model.npz").q.tolist()
+    [-3.0, -1.0]
+
     Raises:
         ValueError: The file is malformed, too large, or not a continuous QP. The message names
             the cause, and the line in a text file.
@@ -51,6 +56,11 @@ def write_problem(problem: Problem, path: FilePath) -> None:
 
     An .npz file holds any `Problem`; QPS holds no batch. A failed write leaves an existing
     file as it was.
+
+    >>> import jaxqp
+    >>> jaxqp.write_problem(jaxqp.Problem([[2]], [-3], ub=1), "model.qps")
+    >>> jaxqp.read_problem("model.qps").ub.tolist()
+    [1.0]
 
     Raises:
         ValueError: The problem is inconsistent, or the format cannot hold it.

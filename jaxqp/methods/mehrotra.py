@@ -18,6 +18,12 @@ class Mehrotra(Method):
     Mehrotra, *On the implementation of a primal-dual interior point method* (1992); Gondzio,
     *Multiple centrality corrections in a primal-dual method for linear programming* (1996).
 
+    >>> import jaxqp
+    >>> method = jaxqp.Mehrotra()  # the default
+    >>> solution = jaxqp.solve([[1, 0], [0, 1]], [-3, -1], G=[[1, 0]], h=[1], method=method)
+    >>> solution.x.round(4).tolist(), int(solution.factorizations - solution.iterations)
+    ([1.0, 1.0], 1)
+
     Args:
         correctors: The most centrality correctors per iteration. Each costs one more solve and
             may save iterations, which pays where a factorization costs many solves.
