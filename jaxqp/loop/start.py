@@ -7,10 +7,10 @@ from jax import Array
 
 from jaxqp.backends.pieces import cut, glue
 from jaxqp.backends.reductions import largest
+from jaxqp.kkt.penalty import start_weights
 from jaxqp.kkt.program import Point, Program
 from jaxqp.loop.inputs import Guess
 
-_SATISFIED_WEIGHT = 0.3
 _PRICE_SHARE = 0.1
 
 
@@ -21,9 +21,7 @@ def cold_start(program: Program) -> tuple[Point, Any]:
     Pulling toward the limit instead, as is usual, lets a distant limit drag x away.
     """
     layout, d, inequality = program.layout, program.d, program.inequality
-    stiff = program.eps**-0.25
-    weights = jnp.where(d < 0, 1, _SATISFIED_WEIGHT).astype(d.dtype)
-    weights = jnp.where(program.equality, stiff, jnp.where(inequality, weights, 0))
+    weights = start_weights(program)
     factor, _ = program.operator.factor(jnp.full_like(program.q, program.eps**0.4), weights)
     # The price of a violation is left out of the cost: it goes to the multiplier of t ≥ 0.
     gradient, prices = cut(program.q, layout.n)
