@@ -23,7 +23,10 @@ def measure_violations(
     products = Products(Stored(None, None, stored.G), layout, settings.patterns)
     Cx = products.multiply(x, jnp.zeros(layout.p + layout.m, x.dtype))[1]
     excess = (layout.spread(Cx, x) - vectors.d)[layout.sides]
-    violated = vectors.soft & (excess > 0) & ~sensitivity.binding[-layout.violations :]
+    # A row that is held at its limit is over it by rounding half of the time.
+    tolerance = vectors.atol + vectors.rtol * jnp.abs(vectors.d[layout.sides])
+    least = jnp.where(sensitivity.binding[-layout.violations :], tolerance, 0)
+    violated = vectors.soft & (excess > least)
     excess = jnp.where(violated & jnp.isfinite(excess), excess, 0)
     value = jnp.where(sensitivity.smoothed[-layout.violations :], t, excess)
 

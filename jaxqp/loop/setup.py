@@ -96,6 +96,11 @@ def _classify(layout: Layout, vectors: Vectors, row_norms: Array) -> _Rows:
     if vectors.soft is not None:
         soft = soft.at[layout.sides].set(vectors.soft)
         finite = finite.at[-layout.violations :].set(vectors.soft)
+        if vectors.smoothing is not None:
+            # The barrier would push a violation that costs nothing away for ever.
+            kept = ~(vectors.soft & (vectors.q[layout.n :] == 0) & (vectors.smoothing > 0))
+            for part in (layout.sides, slice(-layout.violations, None)):
+                finite = finite.at[part].set(finite[part] & kept)
 
     # Limits that meet leave no interior: the upper side becomes an equality, the lower one idles.
     pinched = crossed = jnp.zeros(d.shape, bool)

@@ -112,6 +112,10 @@ def measure(program: Program, tolerances: Tolerances, point: Point) -> Measured:
         return error * units / (atol + jnp.maximum(tolerances.rtol * own * units, spill) + tiny)
 
     row_units, gradient_units = tolerances.row_units, tolerances.gradient_units
+    dual_atol = tolerances.cost_atol
+    if layout.elastic:
+        share = jnp.minimum(tolerances.rtol, 16 * program.eps)
+        dual_atol += share * _priced_forces(program, z) * gradient_units
     primal, dual, primal_ratio, dual_ratio = program.reduce(
         largest(violation, row_units),
         largest(dual_residual, gradient_units),
@@ -123,7 +127,7 @@ def measure(program: Program, tolerances: Tolerances, point: Point) -> Measured:
                 dual_residual,
                 gradient,
                 gradient_units,
-                tolerances.cost_atol,
+                dual_atol,
                 gradient_size,
                 user_gradient_size,
             )
@@ -148,6 +152,18 @@ def measure(program: Program, tolerances: Tolerances, point: Point) -> Measured:
         merit=jnp.where(jnp.isfinite(gap + s_z + merit), merit, jnp.inf),
         progress=s_z / (gap_size + tiny),
     )
+
+
+def _priced_forces(program: Program, z: Array) -> Array:
+    """The largest force of any row on each variable, up to the largest price being paid.
+
+    Those prices are part of the cost's gradient. Their forces cancel, but leave their rounding.
+    """
+    layout = program.layout
+    (paid,) = program.reduce(largest(jnp.minimum(z[layout.sides], program.q[layout.n :])))
+    on_rows, on_bounds = layout.fold(jnp.abs(z), sign=1)
+    forces = program.matrices.norms(jnp.ones_like(on_bounds), on_rows)[1]
+    return jnp.pad(jnp.minimum(forces, paid), ((0, layout.violations), (0, 0)))
 
 
 def _off_path(

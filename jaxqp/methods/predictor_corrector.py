@@ -57,7 +57,14 @@ def aim(program: Program, system: Newton, predictor: Point) -> tuple[Array, Arra
     # an iterate too near the boundary for its residuals, which a larger target moves away.
     reach = jnp.minimum(primal, dual)
     target = jnp.where(reach < _BLOCKED, _INFLATION * target, target)
-    return target, jnp.minimum(_TRUST * reach, 1) * ds * dz
+    second_order = jnp.minimum(_TRUST * reach, 1) * ds * dz
+    if program.smoothing is not None:
+        # On the way to zero, the term is at most s∘z / 4. For a product far below a positive goal
+        # it has no limit, and would turn the row's target negative and block every step.
+        second_order = jnp.where(
+            goal > 0, jnp.minimum(second_order, s * z / 4 + goal / 2), second_order
+        )
+    return target, second_order
 
 
 class _Correcting(NamedTuple):
