@@ -28,9 +28,10 @@ def new_axes(columns: int = 1) -> Any:
 
 def add_legend(ax: "Axes", entries: list[tuple[Any, Any]], **placement: Any) -> None:
     """A legend of (artist, name) pairs. Names are shown as they are, never read as mathematics."""
-    legend = ax.legend([artist for artist, _ in entries], ["-"] * len(entries), **placement)
+    artists = [artist for artist, _ in entries]
+    legend = ax.legend(artists, ["-"] * len(entries), fontsize="small", **placement)
     for text, (_, name) in zip(legend.get_texts(), entries, strict=True):
-        text.set(text=str(name), parse_math=False, usetex=False, fontsize="small")
+        text.set(text=str(name), parse_math=False, usetex=False)
 
 
 def recorded(solution: Solution, name: str = "solution") -> History:

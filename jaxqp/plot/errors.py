@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 _ERRORS = {"primal_residual": "primal residual", "dual_residual": "dual residual", "gap": "gap"}
 _KEY_COLOR = "0.3"
 _MARKER_SIZE = 5
+_HEADROOM = 0.18  # for the legend, as a share of the height
 
 
 def convergence(solution: Solution, ax: "Axes | None" = None) -> "Axes":
@@ -45,8 +46,11 @@ def convergence(solution: Solution, ax: "Axes | None" = None) -> "Axes":
         ax.axvspan(step - 0.5, step + 0.5, color="0.92", linewidth=0, zorder=0)
         for step in steps[history.finishing]
     ]
-    add_legend(ax, entries + [(band, "on the active set") for band in bands[:1]])
+    entries += [(band, "on the active set") for band in bands[:1]]
+    add_legend(ax, entries, loc="upper center", ncols=3, columnspacing=1)
     _label(ax, "iteration")
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(top=top * (top / bottom) ** _HEADROOM)
     ax.set_ylabel("error")
     ax.set_title(
         f"{status_name(solution)} (iterations: {int(solution.iterations)}, "

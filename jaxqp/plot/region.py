@@ -15,7 +15,13 @@ if TYPE_CHECKING:
 
 _REACH = 10  # corners this many times farther out than the path are left out of view
 _MARGIN = 0.2
-_ARROW = 0.15  # of the view
+_ARROW = 0.12  # of the view, on each side of its middle
+_CORNERS = {
+    "upper left": (0, 1),
+    "upper right": (1, 1),
+    "lower left": (0, 0),
+    "lower right": (1, 0),
+}
 _GRID = 120
 _LEVELS = 14
 
@@ -39,6 +45,9 @@ def path(problem: Problem, solution: Solution | None = None, ax: "Axes | None" =
     points = np.zeros((0, 2)) if solution is None else _iterates(solution)
     ax = new_axes() if ax is None else ax
     low, high = _view(plane, points)
+    if solution is not None and _is_a_ray(solution):
+        onward = (high - low).max() * np.sign(np.round(solution.x, 2))
+        low, high = np.minimum(low, low + onward), np.maximum(high, high + onward)
     entries = _draw_problem(ax, plane, low, high)
     if len(points) > 1:
         entries.append((ax.plot(*points.T, "o-", color="C1", markersize=4)[0], "iterates"))
@@ -50,7 +59,7 @@ def path(problem: Problem, solution: Solution | None = None, ax: "Axes | None" =
         elif _is_a_ray(solution):
             entries.append((_draw_ray(ax, plane, solution, low, high), "unbounded direction"))
     if entries:
-        add_legend(ax, entries)
+        add_legend(ax, entries, loc=_emptiest_corner(points, low, high))
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     names = (problem.names and problem.names.variables) or ("x₁", "x₂")
     ax.set_xlabel(names[0], parse_math=False, usetex=False)
@@ -83,7 +92,17 @@ def _draw_ray(
     corners, ray = plane.polygon(low, high), np.asarray(solution.x)
     start = corners.mean(axis=0) if len(corners) else (low + high) / 2
     ray = _ARROW * ray / np.abs(ray / (high - low)).max()
-    return ax.arrow(*start, *ray, width=np.hypot(*ray) / 25, color="C3", zorder=3)
+    style = {"color": "C3", "width": 2, "headwidth": 9}
+    ax.annotate("", tuple(start + ray), tuple(start - ray), arrowprops=style)
+    return ax.plot([], [], ">", color="C3")[0]
+
+
+def _emptiest_corner(points: np.ndarray, low: np.ndarray, high: np.ndarray) -> str:
+    """matplotlib's own choice avoids the constraints' lines, and so covers the region."""
+    shares = (points - low) / (high - low)
+    return max(
+        _CORNERS, key=lambda name: np.hypot(*(shares - _CORNERS[name]).T).min(initial=np.inf)
+    )
 
 
 def _view(plane: Plane, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

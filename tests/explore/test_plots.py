@@ -115,8 +115,9 @@ def test_path_draws_a_certificate_of_unboundedness_as_an_arrow(solved):
     ray = dataclasses.replace(solved, status=status, x=np.array([1.0, 0.0]))
     ax = plot.path(jaxqp.Problem(None, [-1, 0], lb=0), ray)
     assert legend(ax) == ["feasible", "unbounded direction"]
-    width, height = np.ptp(ax.patches[-1].get_xy(), axis=0)
-    assert width > 3 * height
+    (arrow,) = ax.texts
+    assert 0 < arrow.xyann[0] < arrow.xy[0] < ax.get_xlim()[1]
+    assert 0 < arrow.xyann[1] == arrow.xy[1]
 
 
 def test_profile_gives_the_share_within_each_factor():
