@@ -29,7 +29,9 @@ def as_array(value: Any, name: str) -> Any:
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} is not an array of numbers: {error}") from None
     if not (value.dtype.kind in "fiub" or jnp.issubdtype(value.dtype, jnp.floating)):
-        raise TypeError(f"{name} must hold real numbers, got dtype {value.dtype}")
+        gaps = value.dtype == object and any(entry is None for entry in value.flat)
+        hint = "; for a limit that is absent, write inf or -inf in place of None" if gaps else ""
+        raise TypeError(f"{name} must hold real numbers, got dtype {value.dtype}{hint}")
     if isinstance(value, np.ndarray) and value.dtype.kind != "f":
         return value.astype(float)  # JAX would wrap a large integer to 32 bits
     return value

@@ -1,4 +1,4 @@
-"""A `Solution` as the table that Jupyter shows."""
+"""A `Solution` as the table that Jupyter shows, and its vectors as text."""
 
 import html
 from collections.abc import Iterable
@@ -31,7 +31,7 @@ def _single_rows(solution: "Solution") -> list[tuple[str, ...]]:
     vectors = {name: np.asarray(getattr(solution, name)) for name in _VECTORS}
     shown = [name for name, vector in vectors.items() if name == "x" or vector.any()]
     return [
-        *((name, _vector(vectors[name])) for name in shown),
+        *((name, vector_text(vectors[name])) for name in shown),
         *((name, _number(name, getattr(solution, name))) for name in _NUMBERS),
     ]
 
@@ -47,13 +47,13 @@ def _batch_rows(solution: "Solution") -> list[tuple[str, ...]]:
     return rows
 
 
-def _vector(vector: np.ndarray) -> str:
+def vector_text(vector: np.ndarray) -> str:
     def listed(values: Iterable[float]) -> str:
         return ", ".join(f"{value + 0.0:.6g}" for value in values)
 
     if len(vector) <= _LONGEST_VECTOR:
         return f"[{listed(vector)}]"
-    return f"[{listed(vector[: _LONGEST_VECTOR - 2])}, …] ({len(vector):,} entries)"
+    return f"[{listed(vector[: _LONGEST_VECTOR - 2])}, ...] ({len(vector):,} entries)"
 
 
 def _number(name: str, value: Any) -> str:

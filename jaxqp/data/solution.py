@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqp.data.display import solution_table
+from jaxqp.data.display import solution_table, vector_text
 
 
 class Status(enum.IntEnum):
@@ -53,6 +53,11 @@ ADVICE = {
         "The data holds a NaN, an infinity outside the limits, or a negative weight or tolerance."
     ),
 }
+_ROUNDING_FAILURES = {Status.MAX_ITER, Status.NUMERICAL_ERROR}
+_FLOAT64_ADVICE = (
+    'This solve ran in float32. For float64, call jax.config.update("jax_enable_x64", True) before '
+    "making the arrays."
+)
 
 
 class History(NamedTuple):
@@ -136,16 +141,15 @@ class Solution:
         if np.ndim(self.status):
             lines = [f"Solution({self._summary(counts)})"]
         else:
-            x = np.array2string(np.asarray(self.x), precision=6, threshold=8, separator=", ")
             lines = [
                 f"Solution({self._summary(counts)}, objective={float(self.objective):.7g}, "
-                f"iterations={int(self.iterations)}, x={x})"
+                f"iterations={int(self.iterations)}, x={vector_text(np.asarray(self.x))})"
             ]
-        return "\n".join(lines + _advice(counts))
+        return "\n".join(lines + self._advice(counts))
 
     def _repr_html_(self) -> str | None:
         counts = count_statuses(self)
-        return solution_table(self, self._summary(counts), _advice(counts)) if counts else None
+        return solution_table(self, self._summary(counts), self._advice(counts)) if counts else None
 
     def _summary(self, counts: dict[Status, int]) -> str:
         if not np.ndim(self.status):
@@ -153,9 +157,11 @@ class Solution:
         listed = ", ".join(f"{count} {status.name}" for status, count in counts.items())
         return f"batch of shape {np.shape(self.status)}: {listed}"
 
-
-def _advice(counts: dict[Status, int]) -> list[str]:
-    return [f"{status.name}: {ADVICE[status]}" for status in counts if status in ADVICE]
+    def _advice(self, counts: dict[Status, int]) -> list[str]:
+        lines = [f"{status.name}: {ADVICE[status]}" for status in counts if status in ADVICE]
+        if _ROUNDING_FAILURES & counts.keys() and self.x.dtype == np.float32:
+            lines.append(_FLOAT64_ADVICE)
+        return lines
 
 
 def count_statuses(solution: Solution) -> dict[Status, int] | None:

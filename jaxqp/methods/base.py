@@ -4,6 +4,7 @@ import abc
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
 from jaxqp.kkt.layout import Layout
@@ -44,6 +45,9 @@ class Step(NamedTuple):
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Method(abc.ABC):
     """Frozen, hashable settings. The hooks are for the driver and are not public."""
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_static(cls)  # so that a method can be an argument under `jit`
 
     @property
     def _finishes(self) -> bool:

@@ -29,7 +29,7 @@ def test_one_solution(solved):
 
 def test_a_long_vector_is_cut_short(solved):
     _, rows, _ = parse(dataclasses.replace(solved, x=np.arange(5000.0)))
-    assert rows["x"] == ["[0, 1, 2, 3, 4, 5, …] (5,000 entries)"]
+    assert rows["x"] == ["[0, 1, 2, 3, 4, 5, ...] (5,000 entries)"]
 
 
 def test_a_batch_counts_statuses_and_summarizes_the_solved(solved):
