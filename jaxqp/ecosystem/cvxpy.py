@@ -101,7 +101,8 @@ class JAXQP(QpSolver):
     def invert(self, result: _Result, inverse_data: Any) -> Any:
         solution, status = result.solution, Status(int(result.solution.status))
         if status not in _STATUSES:  # CVXPY's own error would not name the cause
-            raise SolverError(f"Solver 'JAXQP' ended with {status.name}. {ADVICE[status]}")
+            advice = ADVICE[status].replace("method=jaxqp.NewtonKKT()", "JAXQP(jaxqp.NewtonKKT())")
+            raise SolverError(f"Solver 'JAXQP' ended with {status.name}. {advice}")
         statistics = {
             settings.SOLVE_TIME: result.seconds,
             settings.NUM_ITERS: int(solution.iterations),

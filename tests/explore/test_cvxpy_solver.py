@@ -47,6 +47,23 @@ def test_values_and_duals_agree_with_clarabel_even_with_x64_off():
     assert statistics.extra_stats.x.dtype == np.float64
 
 
+def test_a_matrix_variable_with_bounds_that_are_parameters():
+    floor = cp.Parameter((2, 3), value=np.zeros((2, 3)))
+    X = cp.Variable((2, 3), bounds=[floor, 5])
+    sums, caps = cp.sum(X, axis=0) == [1, 2, 3], np.array([[0.4, 9, 9], [9, 9, 1]]) >= X
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(X - np.array([[3, 4, 0], [0, 1, 2]]))), [sums, caps]
+    )
+
+    def results(solver):
+        for floor.value in (np.zeros((2, 3)), np.full((2, 3), 0.25)):
+            problem.solve(solver=solver, warm_start=False)
+            assert X.value.min() == pytest.approx(floor.value.min(), abs=1e-6)
+            yield np.vstack([X.value, sums.dual_value, caps.dual_value])
+
+    np.testing.assert_allclose(list(results(JAXQP())), list(results(cp.CLARABEL)), atol=1e-5)
+
+
 def test_an_infeasible_model_gets_a_certificate():
     model = Model()
     model.total.value = 5.0
