@@ -23,6 +23,7 @@ import jaxqp
 N, PER_CLASS, STARTS = 100, 10, 64
 NCOND, NEGEIG = (0, 3, 6, 9, 12), (0, 10, 50, 90, 100)
 LEAST_DECREASE = 1e-8  # the paper's stopping rule
+STALL = 1e-5  # a relative difference in cost
 PADDED_SIZES = (50, 100)
 
 # Mean iterations in the paper's Table 1: a row for each ncond, a column for each negeig.
@@ -87,10 +88,10 @@ def print_classes(title, iterations, eigenvalues, published=None):
 
 
 def table():
-    """The solver runs with no tolerance, and the paper's rule is applied to its history."""
+    """The solver gets a tolerance that it cannot meet, and the paper's rule is applied to its history."""
     for name, published in PUBLISHED.items():
         method = jaxqp.NewtonKKT(barrier=name == "A2", published=True)
-        history = solve_classes(method=method, atol=0, rtol=0, history=True).history
+        history = solve_classes(method=method, atol=1e-30, rtol=0, history=True).history
         cost = history.objective
         stops = -np.diff(cost) / (1 + np.abs(cost[..., :-1])) < LEAST_DECREASE
         stopped = stops.any(axis=-1)
@@ -98,7 +99,14 @@ def table():
         counted = np.arange(cost.shape[-1]) <= iterations[..., None]
         title = f"{name}: mean iterations, the paper's in brackets"
         print_classes(title, iterations, (history.inner * counted).sum(axis=-1), published)
-        print(f"{stopped.sum()} of {stopped.size} met the stopping rule")
+        # A stall also meets the rule, and would flatter the counts.
+        at_stop = np.take_along_axis(cost, iterations[..., None], axis=-1)[..., 0]
+        final = np.nanmin(cost, axis=-1)
+        stalled = at_stop - final > STALL * (1 + np.abs(final))
+        print(
+            f"{stopped.sum()} of {stopped.size} met the stopping rule; {stalled.sum()} did so "
+            f"more than {STALL:g} above the cost that they went on to reach"
+        )
 
 
 def defaults():

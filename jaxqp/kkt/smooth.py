@@ -32,12 +32,12 @@ def expand(program: Program, x: Array) -> Program:
 def box_of(program: Program) -> tuple[Array, Array]:
     """The lower and upper bounds of the variables, infinite where there are none."""
     limits = program.layout.split(jnp.where(program.inequality, program.d, jnp.inf))
-    far = jnp.full_like(program.q, jnp.inf)
+    far = jnp.full_like(program.q[: program.layout.n], jnp.inf)
     lower, upper = (
         -far if limits.lb is None else -limits.lb,
         far if limits.ub is None else limits.ub,
     )
-    if not program.layout.two_sided:
+    if not (program.layout.ub and program.layout.lb):
         return lower, upper
     fixed, value = (program.layout.split(rows).ub for rows in (program.equality, program.d))
     assert fixed is not None and value is not None

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqp.backends.members import select
 from jaxqp.backends.reductions import dot, largest
 from jaxqp.kkt import newton
 from jaxqp.kkt.layout import Layout
@@ -164,8 +165,8 @@ class ApproximateNewton(Method):
             )
             still = jax.tree.map(jnp.zeros_like, away)
             direction = direction._replace(
-                offset=_select(escaping, still, direction.offset),
-                step=_select(escaping, away, direction.step),
+                offset=select(escaping, still, direction.offset),
+                step=select(escaping, away, direction.step),
                 approximate=direction.approximate & ~escaping,
             )
         move, found = self._move(program, system, mu, direction)
@@ -187,7 +188,7 @@ class ApproximateNewton(Method):
             )
             trusted = centred & ~corrected & ~escaping & (found.length == 1)
             step = step._replace(descended=found.descended, may_finish=trusted)
-        return step, _select(system.finishing, memory, after)
+        return step, select(system.finishing, memory, after)
 
     def _direction(self, program: Program, system: Newton, memory: Memory) -> _Direction:
         mu, point, diagonal = memory.mu, system.point, jnp.abs(program.matrices.diagonal())
@@ -250,7 +251,7 @@ class ApproximateNewton(Method):
         if not self._published:
             dual = (primal > 0).astype(dual.dtype)
             dz = search.kept_central(system, mu, ds, dz)
-        return _select(system.finishing, whole, Move(Point(dx, ds, dz), primal, dual)), found
+        return select(system.finishing, whole, Move(Point(dx, ds, dz), primal, dual)), found
 
     def _report(self, program: Program, system: Newton, direction: _Direction, move: Move) -> Step:
         (dx, ds, dz), primal, dual = move
@@ -264,10 +265,6 @@ class ApproximateNewton(Method):
         errors = newton.solve_errors(program, exact, step.x, step.z, left)
         factored = (direction.size > 0) & (not self._matrix_free)
         return Step(along, primal, dual, errors, factored, direction.size.astype(jnp.int32))
-
-
-def _select(mask: Array, chosen: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)
 
 
 def _check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqp.backends.members import select, where_needed
 from jaxqp.backends.reductions import dot
 from jaxqp.kkt.newton import Newton
 from jaxqp.kkt.program import Iterate, Point, Program
@@ -15,14 +16,7 @@ from jaxqp.methods.indefinite import feasibility, saddles
 from jaxqp.methods.indefinite.curvature import Correction, correct
 from jaxqp.methods.indefinite.descent import Move, Rules, compliance, descend, factor_definite
 from jaxqp.methods.indefinite.rays import find_ray
-from jaxqp.methods.indefinite.units import (
-    Extent,
-    Units,
-    measure_extent,
-    select,
-    units_at,
-    where_needed,
-)
+from jaxqp.methods.indefinite.units import Extent, Units, measure_extent, units_at
 
 _PUBLISHED_MARGIN = 1e-5  # σ
 _REFUSED = 2  # the merit of a KKT point that is no minimum
@@ -65,7 +59,7 @@ class NewtonKKT(Method):
         barrier: Algorithm A2, which keeps away from the boundary. Without it the method is A1,
             affine scaling, which takes more iterations.
         published: Run as in the paper's experiments: with no scaling, with its constants in the
-            units of the data, and with no finish on the active set.
+            units of the data, and with no finish on the active set. Only a cap on μ is added.
     """
 
     barrier: bool = True

@@ -1,8 +1,9 @@
 """Keeps a smooth cost from ending at a saddle or a maximum."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxqp.backends.members import where_needed
 from jaxqp.backends.reductions import dot, largest
 from jaxqp.kkt.newton import Newton
 from jaxqp.kkt.program import Iterate, Point, Program
@@ -51,10 +52,10 @@ def _probe(program: Program, iterate: Iterate, asked: Array) -> tuple[Array, Arr
     slack = jnp.maximum(iterate.slack, program.eps**0.75 * iterate.sizes.primal)
     weights = jnp.where(program.inequality, _HOLD * pressure / slack, 0)
     fixed = on_variables(program, program.equality.astype(weights.dtype), 1) > 0
-    return lax.cond(
-        asked.any(),
+    return where_needed(
+        asked,
         lambda: negative_curvature(
             program, iterate.sizes, asked & ~fixed, on_variables(program, weights, 1)
         ),
-        lambda: (jnp.zeros_like(asked), jnp.zeros_like(program.q)),
+        (jnp.zeros_like(asked), jnp.zeros_like(program.q)),
     )

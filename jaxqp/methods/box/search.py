@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqp.backends.members import select
 from jaxqp.backends.reductions import dot
 from jaxqp.kkt import newton
 from jaxqp.kkt.newton import Newton
@@ -81,7 +81,7 @@ def search(program: Program, system: Newton, mu: Array, dx: Array, trials: Array
         accepted = (total < _ARMIJO * jnp.minimum(first_slope, 0)) | hidden
         accepted &= pending & jnp.isfinite(total + last_slope)
         trial = Found(length, change, rise, total < -last_digits)
-        found = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), trial, found)
+        found = select(accepted, trial, found)
         shorter = length * 0.5 ** (1 + count // _HALVINGS_AT_A_PACE).astype(length.dtype)
         return found, pending & ~accepted & (count + 1 < trials), shorter, count + 1
 

@@ -9,13 +9,14 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxqp.backends.base import Operator
+from jaxqp.backends.conjugate import probe
+from jaxqp.backends.members import where_needed
 from jaxqp.backends.reductions import largest
 from jaxqp.kkt.program import Program
-from jaxqp.methods.indefinite.units import Extent, where_needed
+from jaxqp.methods.indefinite.units import Extent
 
 _BRACKET = 1.1  # the ratio of the ends at which bisection stops
 _INVERSE_ITERATIONS = 8  # each cuts the part of nonnegative curvature to about a tenth
@@ -73,15 +74,12 @@ def least_shift(
 def leftmost_vector(program: Program, weights: Array, shift: Array) -> Array:
     """An eigenvector of largest entry 1, by inverse iteration with the result of `least_shift`."""
     factor, _ = factor_shifted(program, weights, shift)
-    # Any start without structure will do; a fixed one makes results repeat.
-    noise = np.random.default_rng(0).normal(size=(len(program.q), 1))
-    start = jnp.broadcast_to(jnp.asarray(noise, program.q.dtype), program.q.shape)
 
     def iterate(_: Array, vector: Array) -> Array:
         vector = program.operator.solve(factor, vector, jnp.zeros_like(weights))[0]
         return vector / program.reduce(largest(vector))[0]
 
-    vector = lax.fori_loop(0, _INVERSE_ITERATIONS, iterate, start)
+    vector = lax.fori_loop(0, _INVERSE_ITERATIONS, iterate, probe(program.q, 0))
     # The weights are finite, so the vector leans a little against their rows. Take that out.
     leaning = program.operator.multiply(vector, jnp.zeros_like(weights))[1]
     stiff, _ = factor_shifted(program, weights, 2 * shift)

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxqp.backends.reductions import dot, largest, steepest_fall
 from jaxqp.kkt import newton
 from jaxqp.kkt.newton import Newton
-from jaxqp.kkt.program import Point, Program
+from jaxqp.kkt.program import Program
 from jaxqp.methods.indefinite.curvature import factor_shifted, shifted
 from jaxqp.methods.indefinite.units import Extent, Units
 
@@ -75,7 +75,7 @@ class Rules(NamedTuple):
     Attributes:
         units: Those in which the paper's constants are meant.
         barrier: Whether to run A2 and not A1.
-        delta: The `compliance`, or None to keep strictly to the paper.
+        delta: The `compliance`, or None for the paper's experiments.
         stretch: The members whose step may be longer than 1.
     """
 
@@ -148,10 +148,11 @@ def _barrier(
     distance = sum(norm * jnp.sqrt(norm) for norm in (affine.dx_squared, affine.negative_squared))
     mu = _BARRIER_GAIN * distance * natural
     mu = jnp.where(mu * loss > spare, spare / loss, mu)
+    # Where the barrier costs no descent, the paper has nothing to keep it from swamping the step.
+    # The multipliers then explode, and the next steps are so short that they pass for convergence.
+    mu = jnp.minimum(mu, jnp.maximum(rate, natural))
     if rules.delta is None:
         return mu, rate - mu * loss
-    # Where the barrier costs no descent, nothing else keeps it from swamping the step.
-    mu = jnp.minimum(mu, jnp.maximum(rate, natural))
     # It adds μ / s to a multiplier, which moves the row by δ μ / s. If the set has no interior,
     # that is the only thing that gives, so it must stay small beside s.
     mu = jnp.minimum(mu, _GIVE * system.point.s**2 / rules.delta)

@@ -16,6 +16,7 @@ from jaxqp.backends.reductions import largest
 from jaxqp.kkt import newton
 from jaxqp.kkt.newton import Newton
 from jaxqp.kkt.program import Point, Program
+from jaxqp.kkt.smooth import box_of
 from jaxqp.methods.base import Step
 from jaxqp.methods.indefinite.curvature import factor_shifted, shifted
 from jaxqp.methods.indefinite.units import Extent, Units, row_tolerance
@@ -47,14 +48,9 @@ def first_point(program: Program, extent: Extent, guess: Array | None) -> Point:
 
 
 def _inside_bounds(program: Program, extent: Extent, guess: Array | None) -> Array:
-    layout = program.layout
     x = jnp.zeros_like(program.q) if guess is None else jnp.where(jnp.isfinite(guess), guess, 0)
-    x, violations = cut(x, layout.n)
-    limits = layout.split(jnp.where(program.inequality | program.equality, program.d, jnp.inf))
-    fixed = layout.split(program.equality).ub
-    upper = jnp.full_like(x, jnp.inf) if limits.ub is None else limits.ub
-    lower = jnp.full_like(x, -jnp.inf) if limits.lb is None else -limits.lb
-    lower = lower if fixed is None else jnp.where(fixed, upper, lower)
+    x, violations = cut(x, program.layout.n)
+    lower, upper = box_of(program)
     width = upper - lower
     if guess is None:
         inset = jnp.where(width < _WIDE * extent.length, width / 2, extent.length)

@@ -3,10 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqp.backends.members import where_needed
 from jaxqp.backends.reductions import dot, largest, steepest_fall
 from jaxqp.kkt.program import Point, Program
 from jaxqp.methods.indefinite.descent import Move
-from jaxqp.methods.indefinite.units import Extent, where_needed
+from jaxqp.methods.indefinite.units import Extent
 
 _SAFETY = 16
 _FAR = 10

@@ -11,11 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqp.backends.members import select, where_needed
 from jaxqp.backends.reductions import dot, largest, steepest_fall
 from jaxqp.kkt.program import Point, Program
 from jaxqp.methods.indefinite.curvature import factor_shifted, least_shift, leftmost_vector
 from jaxqp.methods.indefinite.descent import MULTIPLIER_FLOOR, TO_BOUNDARY, Move
-from jaxqp.methods.indefinite.units import Extent, Units, row_tolerance, select, where_needed
+from jaxqp.methods.indefinite.units import Extent, Units, row_tolerance
 
 _LONGEST = 10  # a step that nothing stops, in lengths of x
 

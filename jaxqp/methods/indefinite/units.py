@@ -1,10 +1,9 @@
 """The magnitudes that turn the method's constants and tolerances into ones for this problem."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqp.backends.reductions import dot, largest
 from jaxqp.kkt.program import Program, Sizes
@@ -54,12 +53,3 @@ def row_tolerance(program: Program, extent: Extent, length: Array) -> Array:
     """The slack that counts as none. A long x enters only through its rounding."""
     own = jnp.abs(program.d) + extent.length
     return 0.1 * program.eps**0.5 * own + 64 * program.eps * length
-
-
-def select(mask: Array, chosen: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)
-
-
-def where_needed(mask: Array, compute: Any, other: Any) -> Any:
-    """`compute()` for the members in `mask` and `other` for the rest; no work if there are none."""
-    return lax.cond(mask.any(), lambda: select(mask, compute(), other), lambda: other)

@@ -1,0 +1,18 @@
+"""Choices made member by member in a chunk. A mask has shape (1, B)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def select(mask: Array, chosen: Any, other: Any) -> Any:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)
+
+
+def where_needed(mask: Array, compute: Callable[[], Any], other: Any) -> Any:
+    """`compute()` for the members in `mask` and `other` for the rest; no work if there are none."""
+    return lax.cond(mask.any(), lambda: select(mask, compute(), other), lambda: other)
