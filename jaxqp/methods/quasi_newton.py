@@ -79,8 +79,11 @@ class QuasiNewton(SeedMethod):
             so_far = inverse(secants, slot)
             return broyden.store(program, self.update, secants, slot, (move, change), so_far)
 
-        # One pass, or none after factoring.
-        secants = lax.fori_loop(jnp.maximum(seed.age - 1, 0), seed.age, store, seed.own)
+        # One pass, or none if no step has been taken with this seed.
+        unused = turn.fresh | jnp.isinf(seed.last.mu).all()
+        secants = lax.fori_loop(
+            jnp.where(unused, seed.age, seed.age - 1), seed.age, store, seed.own
+        )
         updated = inverse(secants, seed.age)
         step = self._either_step(program, system, seed, turn, updated)
         step = step._replace(inner=program.full(~turn.fresh, jnp.int32))

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxqp.kkt import newton
 from jaxqp.kkt.newton import Newton, Solve
+from jaxqp.kkt.penalty import start_weights
 from jaxqp.kkt.program import Point, Program
 from jaxqp.methods.base import Method, Step, check_count
 from jaxqp.methods.predictor_corrector import predictor_corrector
@@ -26,7 +27,10 @@ _NEARLY_SOLVED = 1e6  # times the mu that no longer matters
 
 
 class Taken(NamedTuple):
-    """A step: where it began, the right-hand side and mu there, and where it went."""
+    """A step: where it began, the right-hand side and mu there, and where it went.
+
+    Before the first step, mu is infinite.
+    """
 
     point: Point
     sides: Sides
@@ -87,11 +91,13 @@ class SeedMethod(Method):
         """The first value of `Seed.own`."""
 
     def _remember(self, program: Program, factor: Any) -> Seed:
-        x, z, zero = jnp.zeros_like(program.q), jnp.zeros_like(program.d), program.full(0)
+        """The start's factor is the first seed. It fixes only s̄ / z̄, so it needs `rescale`."""
+        x, z = jnp.zeros_like(program.q), jnp.zeros_like(program.d)
         origin = Point(x, z, z)
-        last = Taken(origin, Sides(x, z, z), zero, origin, zero)
-        spent = program.full(True, bool)
-        return Seed(factor, Shadow(z, z), last, jnp.int32(0), spent, self._no_updates(program))
+        last = Taken(origin, Sides(x, z, z), program.full(jnp.inf), origin, program.full(0))
+        at = Shadow(jnp.where(program.inequality, 1 / start_weights(program), 0), z + 1)
+        spent = program.full(not self.rescale, bool)
+        return Seed(factor, at, last, jnp.int32(0), spent, self._no_updates(program))
 
     def _stalled(self, program: Program, system: Newton, seed: Seed) -> Array:
         """The members whose last step reused the seed and fell short of a criterion."""
@@ -127,6 +133,7 @@ def begin_step(program: Program, system: Newton, seed: Seed, due: Array) -> tupl
     """Factor if every running member is `due` for it, or must for another reason."""
     # The driver discards a step that is not finite, which leaves mu as it was.
     due |= seed.spent | system.finishing | (system.sizes.mu == seed.last.mu)
+    due |= system.sizes.mu == 0  # with no inequalities, one Newton step is the solution
     fresh = ~(system.running & ~due).any()
 
     def factor_once(state: tuple[Array, Any]) -> tuple[Array, Any]:

@@ -8,8 +8,9 @@ Whatever the shadow, a step therefore removes the primal and dual residuals as N
 Eliminating ds leaves the KKT matrix K with softness s̄ / z̄, so refreshing pair i changes one
 diagonal entry: K - Δ eᵢeᵢᵀ. With y = K⁻¹eᵢ, a solution v of the old system becomes
 
-    v + y vᵢ Δ / (1 - Δ yᵢ).
+    v + y Δ wᵢ,      whose own entry i is wᵢ = vᵢ / (1 - Δ yᵢ).
 
+That entry is set, not summed: where s̄ / z̄ has grown the sum cancels, and ds magnifies its error.
 Applying such terms in order eliminates the Schur complement of the refreshed rows one row at a
 time. It needs nothing of a back end but solves.
 """
@@ -44,7 +45,7 @@ class Shadow(NamedTuple):
 
 
 class Updates(NamedTuple):
-    """The first `used` entries are the rows refreshed, their y, and their Δ / (1 - Δ yᵢ)."""
+    """The first `used` entries are the rows refreshed, their y Δ, and their 1 / (1 - Δ yᵢ)."""
 
     rows: Array
     x: Array
@@ -64,8 +65,11 @@ def shadow_at(program: Program, point: Point) -> Shadow:
 
 
 def rescaled(program: Program, shadow: Shadow, point: Point) -> Shadow:
-    """Each pair moved along its ray until s / s̄ and z / z̄ average 1, which leaves K as it is."""
-    growth = jnp.where(program.inequality, (point.s / shadow.s + point.z / shadow.z) / 2, 1)
+    """Each pair moved along its ray, which leaves K as it is, until it just covers that of `point`.
+
+    With s̄ ≥ s and z̄ ≥ z, a step tends to fall short of a product's target rather than overshoot.
+    """
+    growth = jnp.where(program.inequality, jnp.maximum(point.s / shadow.s, point.z / shadow.z), 1)
     return Shadow(growth * shadow.s, growth * shadow.z)
 
 
@@ -99,7 +103,8 @@ def updated_solve(seed: Solve, updates: Updates) -> Solve:
     def apply(slot: Array, solution: tuple[Array, Array]) -> tuple[Array, Array]:
         dx, dz = solution
         multiple = updates.gains[slot] * _entry(dz, updates.rows[slot])
-        return dx + multiple * updates.x[slot], dz + multiple * updates.z[slot]
+        dz = jnp.where(_marks(dz, updates.rows[slot]), multiple, dz + multiple * updates.z[slot])
+        return dx + multiple * updates.x[slot], dz
 
     return lambda rx, rz: lax.fori_loop(jnp.int32(0), updates.used, apply, seed(rx, rz))
 
@@ -108,19 +113,22 @@ def refresh(
     seed: Solve, shadow: Shadow, updates: Updates, point: Point, row: Array, wanted: Array
 ) -> tuple[Shadow, Updates]:
     """Give one `row` of each `wanted` member's shadow the pair of `point`. It costs one solve."""
-    chosen = wanted & (jnp.arange(len(point.s), dtype=jnp.int32)[:, None] == row)
+    chosen = wanted & _marks(point.s, row)
     moved = Shadow(jnp.where(chosen, point.s, shadow.s), jnp.where(chosen, point.z, shadow.z))
-    change = _entry(moved.s / moved.z - shadow.s / shadow.z, row)
-    x, z = updated_solve(seed, updates)(jnp.zeros_like(point.x), chosen.astype(point.x.dtype))
-    gain = jnp.where(wanted, change / (1 - change * _entry(z, row)), 0)
+    change = jnp.where(chosen, moved.s / moved.z - shadow.s / shadow.z, 0)
+    x, z = updated_solve(seed, updates)(jnp.zeros_like(point.x), change)
     slot = updates.used
     return moved, Updates(
         rows=updates.rows.at[slot].set(row),
         x=updates.x.at[slot].set(x),
         z=updates.z.at[slot].set(z),
-        gains=updates.gains.at[slot].set(gain),
+        gains=updates.gains.at[slot].set(1 / (1 - _entry(z, row))),
         used=slot + 1,
     )
+
+
+def _marks(vector: Array, row: Array) -> Array:
+    return jnp.arange(len(vector), dtype=jnp.int32)[:, None] == row
 
 
 def _entry(vector: Array, row: Array) -> Array:

@@ -42,7 +42,9 @@ def reuse_step(program: Program, system: Newton, inverse: Inverse, effort: Effor
     target = gentle[1] if effort.gentle else target
 
     products = target + sides.products - second_order
-    missed = products - _linearized(system, predictor)
+    # Measuring the predictor by the true Jacobian makes the corrector a refinement too.
+    reached = _linearized(system, predictor) if effort.refinements else sides.products + first
+    missed = products - reached
     direction = add(predictor, inverse(Sides(*unmet(program, system, sides, predictor), missed)))
     if effort.refinements:
         direction = _refined(program, system, inverse, direction, products, effort.refinements)
