@@ -9,7 +9,7 @@ nbclient = pytest.importorskip("nbclient")
 nbformat = pytest.importorskip("nbformat")
 
 NOTEBOOKS = sorted(fresh.ROOT.glob("notebooks/*.ipynb"))
-LARGEST_FILE = 200_000  # bytes
+LARGEST_FILE = 500_000  # bytes: a few pictures as Jupyter saves them
 
 
 def pictures(notebook):
