@@ -12,7 +12,7 @@ from jaxqp.backends.dense import HIGHEST
 
 
 class SchurFactor(NamedTuple):
-    """The Cholesky factor of I + R C diag(1 / diagonal) Cᵀ R, where R = diag(roots) = √weights."""
+    """The upper Cholesky factor of I + R C diag(1 / diagonal) Cᵀ R, where R = diag(√weights)."""
 
     triangle: Array
     diagonal: Array
@@ -69,6 +69,16 @@ class SchurMatrices:
         rhs = factor.roots * (self.multiply(rx / factor.diagonal, rz)[1] - rz)
         dz = factor.roots * self._each(substitute, factor.triangle, rhs.T).T
         return (rx - self.multiply(rx, dz)[2]) / factor.diagonal, dz
+
+    def soften(self, factor: SchurFactor, extra: Array) -> SchurFactor:
+        """Roughly the factor with each 1 / weight grown by `extra` times itself.
+
+        For LDLᵀ + Δ it takes D + Δ, and scales each column below the diagonal by D / (D + Δ).
+        """
+        pivots = jnp.diagonal(factor.triangle, axis1=1, axis2=2)
+        growth = jnp.sqrt(1 + extra.T / pivots**2)[:, :, None]
+        scale = jnp.where(jnp.eye(len(extra), dtype=bool)[None], growth, 1 / growth)
+        return factor._replace(triangle=factor.triangle * scale)
 
     def _each(self, function, *stacks: Array) -> Array:  # type: ignore[no-untyped-def]
         if stacks[-1].size == 0:

@@ -15,6 +15,7 @@ from jaxqp.backends.costs import ImplicitCost, StoredCost
 from jaxqp.backends.routes import Backend, Patterns, Route, choose_route, densify
 from jaxqp.backends.schur import SchurMatrices
 from jaxqp.backends.sparse.analysis import Structure, analyse
+from jaxqp.backends.sparse.columns import Columns, find_columns, soften
 from jaxqp.backends.sparse.matrices import SparseMatrices
 from jaxqp.data.operator import ImplicitMatrix
 from jaxqp.data.sparse import Pattern
@@ -27,11 +28,21 @@ class SplitStructure(NamedTuple):
 
     cost: Structure
     constraints: Structure
+    columns: Columns
 
 
 def analyse_apart(P: Pattern, C: Pattern) -> SplitStructure:
     no_rows = Pattern((0, P.shape[0]), [], [])
-    return SplitStructure(analyse(P, no_rows), analyse(Pattern(P.shape, [], []), C))
+    constraints = analyse(Pattern(P.shape, [], []), C, schur=True)
+    return SplitStructure(analyse(P, no_rows), constraints, find_columns(constraints))
+
+
+class SplitFactor(NamedTuple):
+    """The factor of the constraints' back end, and the two diagonals that it was made with."""
+
+    stored: Any
+    leading: Array
+    weights: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +51,7 @@ class SplitMatrices:
 
     cost: StoredCost | ImplicitCost
     constraints: Matrices
+    columns: Columns | None = None
 
     @property
     def factor_flops(self) -> int:
@@ -58,7 +70,7 @@ class SplitMatrices:
 
     def scaled(self, column_scale: Array, row_scale: Array, cost_scale: Array) -> Self:
         constraints = self.constraints.scaled(column_scale, row_scale, cost_scale)
-        return type(self)(self.cost.scaled(column_scale, cost_scale), constraints)
+        return type(self)(self.cost.scaled(column_scale, cost_scale), constraints, self.columns)
 
     def multiply(self, x: Array, z: Array) -> tuple[Array, Array, Array]:
         _, Cx, Ctz = self.constraints.multiply(x, z)
@@ -68,11 +80,27 @@ class SplitMatrices:
         """What stands in for P + diag(diagonal) in the factor."""
         return jnp.abs(self.diagonal()) + diagonal
 
-    def factor(self, diagonal: Array, weights: Array) -> tuple[Any, Array]:
-        return self.constraints.factor(self.leading_block(diagonal), weights)
+    def factor(self, diagonal: Array, weights: Array) -> tuple[SplitFactor, Array]:
+        leading = self.leading_block(diagonal)
+        factor, ok = self.constraints.factor(leading, weights)
+        return SplitFactor(factor, leading, weights), ok
 
-    def solve(self, factor: Any, rx: Array, rz: Array) -> tuple[Array, Array]:
-        return self.constraints.solve(factor, rx, rz)
+    def solve(self, factor: SplitFactor, rx: Array, rz: Array) -> tuple[Array, Array]:
+        return self.constraints.solve(factor.stored, rx, rz)
+
+    def softens(self) -> Array | bool:
+        """The rows that `soften` can change: those with a column in a Schur complement's factor."""
+        if self.columns is not None:
+            return self.columns.late
+        return isinstance(self.constraints, SchurMatrices)
+
+    def soften(self, factor: SplitFactor, extra: Array) -> SplitFactor:
+        """See `SchurMatrices.soften`. The result keeps the diagonals of `factor`."""
+        if self.columns is not None:
+            return factor._replace(stored=soften(self.columns, factor.stored, extra))
+        if isinstance(self.constraints, SchurMatrices):
+            return factor._replace(stored=self.constraints.soften(factor.stored, extra))
+        return factor
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,7 +135,7 @@ class SplitRoute(Route):
         else:
             no_rows = Selection(jnp.zeros((1, 0, C.shape[2]), C.dtype), jnp.zeros_like(P.members))
             cost = StoredCost(super().pack((P, no_rows, no_rows), None, None))
-        return SplitMatrices(cost, constraints)
+        return SplitMatrices(cost, constraints, structure.columns if sparse else None)
 
 
 def choose_split_route(

@@ -26,9 +26,11 @@ Pair = tuple[Array, Array]
 
 
 class Result(NamedTuple):
+    """`error` is at most 1 after convergence, and NaN if an iteration was not finite."""
+
     solution: Pair
     iterations: Array
-    converged: Array
+    error: Array
 
 
 class _State(NamedTuple):
@@ -106,7 +108,7 @@ def sqmr(
     one, none = jnp.ones(limit.shape, rhs[0].dtype), jnp.zeros_like(limit)
     start = _State(zero, rhs, zero, zero, rhs, one, one, none == 0, jnp.inf * one, none)
     end = lax.while_loop(lambda state: running(state).any(), advance, start)
-    return Result(end.mean, end.iterations, end.error <= 1)
+    return Result(end.mean, end.iterations, end.error)
 
 
 def solve_closely(

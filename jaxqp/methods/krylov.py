@@ -2,80 +2,179 @@
 
 import dataclasses
 import functools
-from typing import Any
+import numbers
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxqp.backends.base import Operator
-from jaxqp.backends.reductions import largest
-from jaxqp.kkt import newton
-from jaxqp.kkt.elastic import build_operator
-from jaxqp.kkt.newton import Newton
+from jaxqp.backends.split import SplitFactor, SplitMatrices
+from jaxqp.kkt.newton import Newton, Solve
 from jaxqp.kkt.program import Program
-from jaxqp.kkt.sqmr import Pair, Result, kkt_product, sqmr
+from jaxqp.methods import constraint_preconditioner as updates
 from jaxqp.methods.base import Method, Step, check_count
-from jaxqp.methods.predictor_corrector import predictor_corrector
+from jaxqp.methods.constraint_preconditioner import Diagonals
+from jaxqp.methods.inexact import InexactStep
+
+_PRECONDITIONERS = ("exact", "low_rank", "combined")
+_WORTHWHILE = 0.9  # updates go on while a step costs at most this share of the seed's step
+_ABANDON = 4  # an update is given up at this multiple of that cost,
+_GRACE = 50  # plus this many iterations
+_FACTOR_SPEED = 10  # operations of a factorization in the time of one of a solve
+_VECTOR_FLOPS = 30  # of an SQMR iteration, for each unknown
+_FLAT = 1e-3  # a variable with less than this share of the usual curvature keeps the seed's
+
+
+class Seed(NamedTuple):
+    """The last exact preconditioner. Costs are counted in SQMR iterations.
+
+    Attributes:
+        updates_left: How many more steps may update it.
+        cost: That of making it and of solving the step that it was made for.
+        wasted: The iterations of an abandoned step, which the next one reports.
+    """
+
+    factor: SplitFactor
+    updates_left: Array
+    cost: Array
+    wasted: Array
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Krylov(Method):
     """Predictor-corrector steps by SQMR with a constraint preconditioner. P may be an operator.
 
+    The preconditioner is the KKT matrix with P cut down to its diagonal. It is factored now and
+    then, and updated in between. Bellavia, De Simone, di Serafino and Morini, *On the update of
+    constraint preconditioners for regularized KKT systems* (2015).
+
+    >>> import jaxqp
+    >>> P, method = [[2, 1], [1, 2]], jaxqp.Krylov()
+    >>> jaxqp.solve(P, [-4, -5], G=[[1, 1]], h=[2], method=method).x.round(3).tolist()
+    [0.5, 1.5]
+
     Args:
+        preconditioner: "exact" factors at every step. "low_rank" corrects the last factor for the
+            terms that changed most. "combined" also takes in the other rows whose slack over
+            multiplier grew, by rescaling the factor.
+        rank: The most terms in a low-rank correction. Each costs one solve.
+        threshold: A term is corrected only if it grew or fell by more than this factor.
+        max_updates: The most steps in a row without a factorization.
         max_inner: The most SQMR iterations for one linear system.
     """
 
+    preconditioner: Literal["exact", "low_rank", "combined"] = "combined"
+    rank: int = 50
+    threshold: float = 10.0
+    max_updates: int = 4
     max_inner: int = 500
 
     def __post_init__(self) -> None:
+        if self.preconditioner not in _PRECONDITIONERS:
+            raise ValueError(
+                f"Krylov: preconditioner must be one of {_PRECONDITIONERS}, "
+                f"got {self.preconditioner!r}"
+            )
+        if isinstance(self.threshold, bool) or not isinstance(self.threshold, numbers.Real):
+            raise TypeError(f"Krylov: threshold must be a number, got {self.threshold!r}")
+        if not self.threshold >= 1:
+            raise ValueError(f"Krylov: threshold must be at least 1, got {self.threshold}")
+        check_count(self, "rank")
+        check_count(self, "max_updates")
         check_count(self, "max_inner", 1)
 
     @property
     def _matrix_free(self) -> bool:
         return True
 
-    def _step(self, program: Program, system: Newton, memory: Any) -> tuple[Step, Any]:
-        inexact = _Inexact(program, system, self.max_inner)
-        operator = build_operator(inexact, program.layout, getattr(program.operator, "soft", None))
-        factor = newton.factor(dataclasses.replace(program, operator=operator), system)
-        solve = functools.partial(operator.solve, factor)
-        step = predictor_corrector(program, system, solve, 0, program.full(True, bool))
-        return step._replace(
-            inner=inexact.results[0].iterations + inexact.results[1].iterations
-        ), memory
+    def _remember(self, program: Program, factor: Any) -> Seed | None:
+        """The start's factor is the first seed, good for one step."""
+        layout = program.layout
+        if self.preconditioner == "exact" or not layout.p + layout.m:
+            return None
+        stacked, zero = factor.hard if layout.elastic else factor, program.full(0, jnp.int32)
+        cost = program.full(_factoring_cost(program))
+        return Seed(stacked.stored, zero + min(self.max_updates, 1), cost, zero)
 
+    def _step(self, program: Program, system: Newton, seed: Seed | None) -> tuple[Step, Any]:
+        matrices = program.matrices
+        assert isinstance(matrices, SplitMatrices)
+        inexact = InexactStep(program, system)
 
-@dataclasses.dataclass(frozen=True)
-class _Inexact:
-    program: Program
-    system: Newton
-    limit: int
-    results: list[Result] = dataclasses.field(default_factory=list)
+        def refresh() -> SplitFactor:
+            return matrices.factor(inexact.diagonal, inexact.weights)[0]
 
-    def multiply(self, x: Array, z: Array) -> tuple[Array, Array, Array]:
-        return self.program.matrices.multiply(x, z)
+        limit = jnp.where(system.running, self.max_inner, 0).astype(jnp.int32)
+        if seed is None:
+            exact = functools.partial(matrices.solve, refresh())
+            step, _ = inexact.take(exact, limit, program.full(True, bool))
+            return step._replace(factored=program.full(len(inexact.weights) > 0, bool)), None
 
-    def factor(self, diagonal: Array, weights: Array) -> tuple[Any, Array]:
-        factor, ok = self.program.matrices.factor(diagonal, weights)
-        return (diagonal, weights, factor), ok
+        # A chunk is factored as a whole, so members that need it wait until all do.
+        updating = system.running & ~system.finishing & (seed.updates_left > 0)
+        fresh = ~updating.any()
+        factor = lax.cond(fresh, refresh, lambda: seed.factor)
+        now = Diagonals(matrices.leading_block(inexact.diagonal), inexact.weights)
+        precondition, terms = self._update(system, matrices, factor, now, updating)
 
-    def solve(self, factor: Any, rx: Array, rz: Array) -> Pair:
-        (diagonal, weights, seed), program, system = factor, self.program, self.system
-        matrices: Operator = program.matrices
-        sizes = system.sizes
-        (residual,) = program.reduce(largest(system.rx))
-        noise = 100 * program.eps * sizes.dual
-        need = jnp.maximum(1e-2 * jnp.maximum(residual, sizes.mu / sizes.primal), noise)
-        need = jnp.where(system.finishing, noise, need)
-        nearness = jnp.minimum(weights * sizes.primal, sizes.dual) / sizes.primal
-        result = sqmr(
-            kkt_product(matrices, diagonal, weights),
-            functools.partial(matrices.solve, seed),
-            program.reduce,
-            (rx, jnp.where(weights > 0, rz, 0)),
-            (1 / need, nearness / need),
-            jnp.where(system.running, self.limit, 0).astype(jnp.int32),
+        patience = jnp.minimum(_ABANDON * seed.cost + _GRACE, self.max_inner).astype(jnp.int32)
+        limit = jnp.where(fresh, limit, jnp.where(updating, patience, 0))
+        step, converged = inexact.take(precondition, limit, program.full(fresh, bool))
+        assert step.inner is not None
+        moves, inner = fresh | (updating & converged), step.inner + seed.wasted
+
+        cost = _solving_cost(program, step.inner, terms)
+        pays = moves & (cost <= _WORTHWHILE * seed.cost)
+        left = jnp.where(fresh, self.max_updates, jnp.where(pays, seed.updates_left - 1, 0))
+        return step._replace(inner=inner, waiting=system.running & ~moves), Seed(
+            factor=factor,
+            updates_left=jnp.where(system.finishing, 0, left).astype(jnp.int32),
+            cost=jnp.where(fresh, _factoring_cost(program) + cost, seed.cost),
+            wasted=jnp.where(moves, 0, inner),
         )
-        self.results.append(result)
-        return result.solution
+
+    def _update(
+        self,
+        system: Newton,
+        matrices: SplitMatrices,
+        factor: SplitFactor,
+        now: Diagonals,
+        updating: Array,
+    ) -> tuple[Solve, Array]:
+        """The preconditioner, exact if no member is `updating`, and the rank of its correction."""
+        exact = functools.partial(matrices.solve, factor)
+        # A variable in no row, or a row that is absent, has no term in the Schur complement.
+        columns = matrices.constraints.norms(jnp.ones_like(now.leading), jnp.sign(now.weights))[1]
+        present = updating & (jnp.concatenate([columns, now.weights]) > 0)
+        seed = Diagonals(factor.leading, factor.weights)
+        ratios = jnp.where(present, now.terms() / seed.terms(), 1)
+        softens = jnp.broadcast_to(matrices.softens(), now.weights.shape)
+        rank = min(self.rank, len(ratios))
+        changes = updates.choose_changes(ratios, softens, rank, self.threshold)
+        if self.preconditioner == "combined":
+            grew = (changes.extra > 0).any()
+            factor = lax.cond(grew, matrices.soften, lambda f, _: f, factor, changes.extra)
+        updated = updates.update_low_rank(matrices, factor, now, changes)
+        # Where G is tiny, any mismatch between it and the Schur complement is divided by it.
+        flat = (columns > 0) & (now.leading < _FLAT * system.sizes.dual / system.sizes.primal)
+        leading = jnp.where(flat, updated.leading, now.leading)
+        inexact = functools.partial(updates.solve_updated, matrices, updated, leading)
+        return functools.partial(lax.cond, updating.any(), inexact, exact), changes.count
+
+
+def _unknowns(program: Program) -> int:
+    return program.layout.n + program.layout.p + program.layout.m
+
+
+def _iteration_flops(program: Program) -> int:
+    return program.matrices.solve_flops + _VECTOR_FLOPS * _unknowns(program)
+
+
+def _factoring_cost(program: Program) -> float:
+    return program.matrices.factor_flops / (_FACTOR_SPEED * _iteration_flops(program))
+
+
+def _solving_cost(program: Program, iterations: Array, terms: Array) -> Array:
+    """Each term of a correction takes one solve to make, and one vector update to apply."""
+    iterations, terms = (count.astype(program.q.dtype) for count in (iterations, terms))
+    return terms + iterations * (1 + terms * (2 * _unknowns(program) / _iteration_flops(program)))

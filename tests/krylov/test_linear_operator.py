@@ -78,15 +78,16 @@ def test_nothing_is_n_by_n_and_a_second_call_traces_nothing(rows):
         if not jaxqp.kernels.library.available():
             pytest.skip("the sparse route needs the kernels")
         problem |= {"A": scipy.sparse.eye_array(50, n), "b": np.zeros(50)}
-    operator = LinearOperator(matvec, 3.0, (3.0,))
-    solution = jaxqp.solve(operator, **problem, method=Krylov())
+    operator, method = LinearOperator(matvec, 3.0, (3.0,)), Krylov(preconditioner="exact")
+    solution = jaxqp.solve(operator, **problem, method=method)
+    assert solution.factorizations == 1 + (solution.iterations if rows == "sparse" else 0)
     P = scipy.sparse.diags_array(
         [-1.0, -1, 3, -1, -1], offsets=[1 - n, -1, 0, 1, n - 1], shape=(n, n)
     )
     assert solution.solved and checks.passes(problem | {"P": P}, solution, 1e-8, 1e-8)
 
     compiled = jaxqp.api.solve._solve._cache_size()
-    again = jaxqp.solve(LinearOperator(matvec, 1.9, (1.9,)), **problem, method=Krylov())
+    again = jaxqp.solve(LinearOperator(matvec, 1.9, (1.9,)), **problem, method=method)
     assert again.status == Status.NONCONVEX
     assert len(traces) == 1 and jaxqp.api.solve._solve._cache_size() == compiled
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxqp.backends.sparse.ordering import choose_ordering
+from jaxqp.backends.sparse.ordering import choose_ordering, prefer_schur_ordering
 from jaxqp.backends.sparse.symbolic import INDEX_LIMIT, lay_out
 from jaxqp.data.sparse import Pattern
 
@@ -45,8 +45,11 @@ class Structure:
 
 
 @functools.lru_cache(maxsize=_CACHED_PATTERNS)
-def analyse(P_pattern: Pattern, C_pattern: Pattern) -> Structure:
-    """Order K and plan its factorization. Raises MemoryError if the factor cannot be held."""
+def analyse(P_pattern: Pattern, C_pattern: Pattern, schur: bool = False) -> Structure:
+    """Order K and plan its factorization. Raises MemoryError if the factor cannot be held.
+
+    With `schur`, P must be diagonal, and the variables are eliminated first if that is not dear.
+    """
     m, n = C_pattern.shape
     _check_patterns(P_pattern, C_pattern)
     rows = np.concatenate([np.maximum(P_pattern.rows, P_pattern.columns), C_pattern.rows + n])
@@ -54,7 +57,7 @@ def analyse(P_pattern: Pattern, C_pattern: Pattern) -> Structure:
     lower, slots = _merge_entries(rows, columns, n, n + m)
     graph = lower + lower.T
     graph.sort_indices()  # The plan lists the entries of `lower` in the order the graph has them.
-    ordering = choose_ordering(graph)
+    ordering = prefer_schur_ordering(graph, n) if schur else choose_ordering(graph)
     layout = lay_out(graph, ordering.order, ordering.fill)
     P_slots, C_slots = np.split(slots, [P_pattern.rows.size])
     return Structure(

@@ -18,6 +18,8 @@ _DENSE_DEGREE = 10
 _DISSECTION_FLOPS = 200
 # An entry of L is read by every solve, at memory speed; that is worth this many flops in BLAS.
 _ENTRY_FLOPS = 100
+# Where a factor of the Schur complement is wanted, it may cost this many times the cheapest one.
+_SCHUR_PREMIUM = 2
 
 
 class Ordering(NamedTuple):
@@ -45,7 +47,26 @@ def choose_ordering(graph: scipy.sparse.csr_array) -> Ordering:
         candidates.append(attempt("amd", _minimum_degree(amd_order, rest)))
     if not candidates or candidates[0].fill.flops > _DISSECTION_FLOPS * (graph.nnz + degrees.size):
         candidates.append(attempt("metis", _nested_dissection(rest)))
-    return min(candidates, key=lambda c: c.fill.flops + _ENTRY_FLOPS * c.fill.entries)
+    return min(candidates, key=_cost)
+
+
+def prefer_schur_ordering(graph: scipy.sparse.csr_array, n: int) -> Ordering:
+    """The first n vertices, which share no edge, before the rest, unless that costs much more."""
+    free, rows = choose_ordering(graph), graph[n:, :n]
+    cliques = np.square(np.diff(graph.indptr[: n + 1]).astype(float)).sum()
+    if not rows.nnz or cliques > _SCHUR_PREMIUM * (free.fill.flops + graph.nnz):
+        return free
+    schur = rows @ rows.T
+    schur = scipy.sparse.csr_array(scipy.sparse.tril(schur, -1) + scipy.sparse.triu(schur, 1))
+    schur.sort_indices()
+    name, last, _ = choose_ordering(schur)
+    order = np.concatenate([np.arange(n), n + last])
+    ordering = Ordering(name, order, predict_fill(graph, order))
+    return ordering if _cost(ordering) <= _SCHUR_PREMIUM * _cost(free) else free
+
+
+def _cost(ordering: Ordering) -> int:
+    return ordering.fill.flops + _ENTRY_FLOPS * ordering.fill.entries
 
 
 @functools.cache

@@ -1,0 +1,50 @@
+"""Where the columns of a sparse factor lie, and the diagonal update that rescales them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqp.backends.sparse.analysis import Structure
+
+_HEADER, _RUN = 6, 3  # the integers in `Plan::Header` and in a `Run`, in kernels/src/sparse/plan.h
+
+
+class Columns(NamedTuple):
+    """For the rows of C, whose columns of L the update rescales.
+
+    Attributes:
+        pivots: The address of each row's inverse pivot.
+        late: Whether the row is eliminated after all its variables. Only then is its column one
+            of the Schur complement's factor.
+        owners: For each entry of the factor, the row whose column it is in, or m for none.
+    """
+
+    pivots: Array
+    late: Array
+    owners: Array
+
+
+def find_columns(structure: Structure) -> Columns:
+    plan, n, m = np.asarray(structure.plan), structure.n, structure.m
+    size, runs, rows = plan[:3]
+    lists = plan[_HEADER + _RUN * runs :]
+    order, rank, pivots = lists[:size], lists[size : 2 * size], lists[2 * size + rows :][:size]
+    # What lies between one column and the next pivot is a panel's unused upper triangle.
+    lengths = np.diff(pivots[order], append=structure.factor_size - m)
+    owners = np.repeat(np.where(order < n, m, order - n), lengths)
+    entry_rows = np.repeat(np.arange(size), np.diff(structure.starts))
+    late = np.ones(size, bool)
+    late[entry_rows[rank[np.asarray(structure.columns)] > rank[entry_rows]]] = False
+    owners = np.pad(owners, (0, m), constant_values=m).astype(np.int32)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(Columns(pivots[n:], late[n:, None], owners))
+
+
+def soften(columns: Columns, factor: Array, extra: Array) -> Array:
+    """Add `extra` times its own 1 / weight to each row's pivot, as `SchurMatrices.soften` does."""
+    kept = 1 / (1 + extra.T * jnp.abs(factor.at[:, columns.pivots].get(mode="promise_in_bounds")))
+    kept = jnp.pad(kept, ((0, 0), (0, 1)), constant_values=1)
+    return factor * kept.at[:, columns.owners].get(mode="promise_in_bounds")
