@@ -41,10 +41,8 @@ def stack_vectors(layout: Layout, given: dict[str, Any], dtype: np.dtype) -> Vec
         q = jnp.concatenate([q, jnp.where(soft, prices, 0)])
     guess = given["warm_start"] and _stack_guess(layout, given["warm_start"], q)
     d = layout.join(limits, q)
-    atol, kappa = number("atol"), number("gradient_smoothing")
-    if kappa is not None:  # the loop never sees this weight, so a bad one spoils the tolerance
-        atol = jnp.where((kappa >= 0) & jnp.isfinite(kappa), atol, jnp.nan)
-    return Vectors(q, d, number("smoothing"), soft, atol, number("rtol"), guess)
+    smoothing, atol, rtol = map(number, ("smoothing", "atol", "rtol"))
+    return Vectors(q, d, smoothing, soft, atol, rtol, guess, number("gradient_smoothing"))
 
 
 def _stack_guess(layout: Layout, warm_start: dict[str, Any], q: Array) -> Guess:

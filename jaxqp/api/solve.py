@@ -18,8 +18,7 @@ from jaxqp.data.objective import Objective
 from jaxqp.data.operator import ImplicitMatrix, LinearOperator
 from jaxqp.data.problem import RANKS, Problem
 from jaxqp.data.solution import Solution
-from jaxqp.derivatives.implicit import solve_differentiably
-from jaxqp.derivatives.smoothed import solve_with_smooth_derivative
+from jaxqp.derivatives.rule import solve_differentiably
 from jaxqp.derivatives.violations import measure_violations
 from jaxqp.kkt.layout import Layout
 from jaxqp.loop.inputs import Settings, Stored
@@ -204,10 +203,6 @@ def _solve(
         m if isinstance(m, ImplicitMatrix | Objective | None) else m.astype(dtype) for m in stored
     )
     stored, vectors = vary_alike((stored, stack_vectors(settings.layout, given, dtype)))
-    if given["gradient_smoothing"] is None:
-        outcome = solve_differentiably(settings, structure, stored, vectors)
-    else:
-        smoothing = given["gradient_smoothing"].astype(dtype)[None]
-        outcome = solve_with_smooth_derivative(settings, structure, stored, vectors, smoothing)
+    outcome = solve_differentiably(settings, structure, stored, vectors)
     violation = measure_violations(settings, stored, vectors, outcome)
     return name_results(settings.layout, outcome, violation, given["constant"], sign)

@@ -3,6 +3,9 @@
 `jax.custom_batching.custom_vmap` with `lax.platform_dependent` would do the same job, but would
 trace the solver for the unbatched case and for every platform, and throw all but one trace away.
 As a primitive it is traced once, when the platform and the whole batch are known.
+
+It carries its derivative too. `jax.custom_jvp` loses its rule when JAX splits a `scan` or a
+`checkpoint` for the backward pass, which would leave no second derivative through those.
 """
 
 import functools
@@ -12,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 
 from jaxqp.batching import sharding
 
@@ -27,13 +30,21 @@ class Task(Protocol):
         """The results, with leading axes `batch`. Those of the operands broadcast to it."""
 
 
-def batched_call(task: Task, shared: Any, operands: Any) -> Any:
+class Rule(Protocol):
+    """A hashable forward-mode derivative of a task."""
+
+    def __call__(self, shared: Any, operands: Any, results: Any, changes: Any) -> Any:
+        """How one member's results follow `changes` in its operands. None stands for zero."""
+
+
+def batched_call(task: Task, shared: Any, operands: Any, rule: Rule | None = None) -> Any:
     """Run `task` on one member, or on all that enclosing `vmap`s bring. `shared` has no batch."""
     results, results_tree = jax.tree.flatten(task.shapes(operands))
     leaves, tree = jax.tree.flatten((shared, operands))
     outputs = _primitive.bind(
         *leaves,
         task=task,
+        rule=rule,
         tree=tree,
         shared=len(jax.tree.leaves(shared)),
         batch=(),
@@ -88,10 +99,44 @@ def _add_axis(
     return outputs, [0] * len(outputs)
 
 
+def _differentiate(leaves: Any, tangents: Any, **params: Any) -> tuple[list[Array], list[Any]]:
+    """Maps the rule over the batch axes that the call has collected so far."""
+    rule, tree, shared = params["rule"], params["tree"], params["shared"]
+    if rule is None:
+        raise NotImplementedError(f"{type(params['task']).__name__} has no derivative")
+    outputs = _primitive.bind(*leaves, **params)
+    results_tree = jax.tree.structure(params["task"].shapes(tree.unflatten(leaves)[1]))
+
+    def member(arrays: Any) -> list[Any]:
+        own, results, changes = arrays
+        common, operands = tree.unflatten([*leaves[:shared], *own])
+        _, changes = tree.unflatten([None] * shared + changes)
+        return results_tree.flatten_up_to(
+            rule(common, operands, results_tree.unflatten(results), changes)
+        )
+
+    def members(batch: tuple[int, ...], arrays: Any) -> list[Any]:
+        if not batch:
+            return member(arrays)
+        axes = jax.tree.map(lambda a: 0 if len(a) == batch[0] else None, arrays)
+        arrays = jax.tree.map(lambda a: a if len(a) == batch[0] else a[0], arrays)
+        return jax.vmap(functools.partial(members, batch[1:]), in_axes=(axes,))(arrays)
+
+    changes = [
+        None if type(t) is ad.Zero or t.dtype == jax.dtypes.float0 else t for t in tangents[shared:]
+    ]
+    found = members(params["batch"], (list(leaves[shared:]), outputs, changes))
+    return outputs, [
+        ad.Zero(jax.typeof(output).to_tangent_aval()) if tangent is None else tangent
+        for output, tangent in zip(outputs, found, strict=True)
+    ]
+
+
 _primitive = Primitive("jaxqp")
 _primitive.multiple_results = True
 _primitive.def_abstract_eval(_abstract)
 _primitive.def_impl(_evaluate)
+ad.primitive_jvps[_primitive] = _differentiate
 batching.primitive_batchers[_primitive] = _add_axis
 mlir.register_lowering(_primitive, functools.partial(_lower, "cpu"), platform="cpu")
 mlir.register_lowering(_primitive, functools.partial(_lower, "accelerator"))

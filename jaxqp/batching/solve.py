@@ -9,17 +9,17 @@ from jaxqp.backends.smooth import SmoothCost
 from jaxqp.backends.sparse.analysis import Structure
 from jaxqp.backends.split import choose_split_route
 from jaxqp.batching.chunks import map_chunks
-from jaxqp.batching.primitive import batched_call
+from jaxqp.batching.primitive import Rule, batched_call
 from jaxqp.data.objective import Objective
 from jaxqp.loop.chunk import outcome_shapes, solve_chunk
 from jaxqp.loop.inputs import Outcome, Settings, Stored, Vectors
 
 
 def solve_member(
-    settings: Settings, structure: Structure | None, stored: Stored, vectors: Vectors
+    settings: Settings, structure: Structure | None, stored: Stored, vectors: Vectors, rule: Rule
 ) -> Outcome:
-    """Solve one problem. Under `vmap`, the batch is solved in chunks. It has no derivative."""
-    return batched_call(_Solve(settings), structure, (stored, vectors))
+    """Solve one problem. Under `vmap`, the batch is solved in chunks."""
+    return batched_call(_Solve(settings), structure, (stored, vectors), rule)
 
 
 def route_for(

@@ -93,6 +93,7 @@ def _concrete(indices: Any, name: str) -> np.ndarray:
     except jax.errors.TracerArrayConversionError:
         raise TypeError(
             f"the indices of sparse {name} are traced, but its pattern must be known at trace "
-            "time. Close over the indices and pass only the values as an argument, or build a "
-            "jaxqp.Problem outside the transformation and pass that: it keeps its pattern static."
+            "time. Close over the indices, as a JAX array made outside the transformation, and "
+            "pass only the values as an argument; or build a jaxqp.Problem outside and pass that: "
+            "it keeps its pattern static."
         ) from None

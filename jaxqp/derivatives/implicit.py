@@ -9,7 +9,7 @@ Differentiating gives a symmetric system, in which D is κ/z² on smoothed rows 
     P dx + Cᵀdz = -(dP x + dq + dCᵀz),       C dx - D dz = dd - dC x - dκ/z.
 
 For a smooth cost, P is its Hessian at x and dq is the change in its gradient there.
-The rule calls the solver itself for x and z, so it can be differentiated again.
+x and z are the solver's own results, so the rule can be differentiated again.
 """
 
 import functools
@@ -18,11 +18,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxqp.backends.pieces import cut, glue
 from jaxqp.backends.sparse.analysis import Structure
-from jaxqp.batching.solve import solve_member
 from jaxqp.data.objective import Objective
 from jaxqp.data.operator import ImplicitMatrix
 from jaxqp.data.solution import Status
@@ -30,25 +28,6 @@ from jaxqp.derivatives.linear import solve_linearized
 from jaxqp.derivatives.products import Products
 from jaxqp.kkt.elastic import build_operator
 from jaxqp.loop.inputs import Outcome, Settings, Stored, Vectors
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solve_differentiably(
-    settings: Settings, structure: Structure | None, stored: Stored, vectors: Vectors
-) -> Outcome:
-    return solve_member(settings, structure, stored, vectors)
-
-
-@functools.partial(solve_differentiably.defjvp, symbolic_zeros=True)
-def _rule(settings: Settings, primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
-    outcome = solve_differentiably(settings, *primals)
-    _, d_stored, d_vectors = drop_zeros(tangents)
-    return outcome, tangent_at(settings, *primals, outcome, d_stored, d_vectors)
-
-
-def drop_zeros(tangents: Any) -> Any:
-    """None in place of each tangent that is known to be zero, so that it costs nothing."""
-    return jax.tree.map(lambda t: None if type(t) is SymbolicZero else t, tangents)
 
 
 def tangent_at(
@@ -118,7 +97,7 @@ def tangent_at(
 
 def _with_tangents(outcome: Outcome, dx: Array, dz: Array, d_objective: Array) -> Outcome:
     """A tangent for `outcome` in which residuals, counts and the history stand still."""
-    still = zero_from_primal(outcome)
+    still = jax.tree.map(lambda _: None, outcome)
     return still._replace(x=dx, z=dz, report=still.report._replace(objective=d_objective))
 
 

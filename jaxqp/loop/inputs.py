@@ -54,6 +54,7 @@ class Vectors(NamedTuple):
         q: The linear cost, followed by the price of each violation.
         d: The limits.
         soft: Under `elastic`, which sides of G may be violated.
+        gradient_smoothing: For the derivative; the loop only checks it.
     """
 
     q: Array
@@ -63,6 +64,7 @@ class Vectors(NamedTuple):
     atol: Array
     rtol: Array
     guess: Guess | None
+    gradient_smoothing: Array | None = None
 
 
 class Report(NamedTuple):

@@ -130,8 +130,9 @@ def _valid(program: Program, vectors: Vectors, norms: scale.Norms) -> Array:
         flags.append(~(vectors.q[layout.n :] >= 0))
     found = program.reduce(*(largest(flag.astype(d.dtype)) for flag in flags))
     valid = (sum(found[1:], found[0]) == 0) & (vectors.atol >= 0) & (vectors.rtol >= 0)
-    if vectors.smoothing is not None:
-        valid &= (vectors.smoothing >= 0) & jnp.isfinite(vectors.smoothing)
+    for kappa in (vectors.smoothing, vectors.gradient_smoothing):
+        if kappa is not None:
+            valid &= (kappa >= 0) & jnp.isfinite(kappa)
     if isinstance(program.matrices, SplitMatrices):
         valid &= program.matrices.cost.well_formed(program.reduce)
     return valid
