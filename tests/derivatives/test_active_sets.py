@@ -16,8 +16,6 @@ from planted import (
     solve_all,
 )
 
-pytestmark = pytest.mark.both_routes
-
 
 def spectrum(small, count):
     return np.r_[np.ones(8 - count), np.full(count, small)]
@@ -57,6 +55,7 @@ UNIQUE = {
 }
 
 
+@pytest.mark.both_routes
 @pytest.mark.parametrize(
     ("case", "dtype"),
     [(case, np.float64) for case in UNIQUE]
@@ -80,6 +79,7 @@ def paired(first, second):
     return sum(product.reshape(len(product), -1).sum(axis=1) for product in products)
 
 
+@pytest.mark.both_routes
 @pytest.mark.parametrize("case", ["regular", "vertex of an LP", "weakly active", "duplicate rows"])
 def test_reverse_mode_is_the_transpose(case):
     problems, _ = plant_batch(**UNIQUE[case][0])

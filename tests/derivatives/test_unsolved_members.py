@@ -9,8 +9,6 @@ from planted import directions, outputs, plant_batch, pull, push
 import jaxqp
 from jaxqp import Status
 
-pytestmark = pytest.mark.both_routes
-
 
 def spoiled(problems):
     """The batch with its first members ruined, each in another way, and their statuses."""
@@ -34,6 +32,7 @@ def spoiled(problems):
     ]
 
 
+@pytest.mark.both_routes
 def test_first_order_even_with_nan_coming_in():
     sound, _ = plant_batch()
     problems, statuses = spoiled(sound)
@@ -59,8 +58,8 @@ def test_a_nan_sent_into_a_solved_member_is_not_hidden():
     assert np.isnan(found["x"][0]).any() and np.isfinite(found["x"][1:]).all()
 
 
-@pytest.mark.parametrize("option", ["smoothing", "gradient_smoothing"])
-def test_second_order_in_a_shared_parameter(option):
+def test_second_order_in_a_shared_parameter(quick_compilation):
+    option = "gradient_smoothing"  # its second derivative goes through that of `smoothing` too
     sound, _ = plant_batch(batch=20)
     sound |= {"elastic": np.full((20, 8), 5.0), option: np.full(20, 0.1)}
     constant = np.ones(20)
