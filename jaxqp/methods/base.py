@@ -24,8 +24,8 @@ class Step(NamedTuple):
         descended: Whether a method that lowers the cost at each step really did. The new point
             is then progress, and the best so far, whatever its residuals.
         may_finish: Whether the finish may start after this step; None leaves it to the driver.
-        waiting: The members that sit this step out, and are left as they were. Some running member
-            must move.
+        waiting: The members that sit this step out, and are left as they were. If all do, the
+            memory must change so that one moves at the next step.
         barrier: The barrier parameter that the step aimed at, if the history is to show that.
     """
 

@@ -30,7 +30,8 @@ def mixed(dtype):
     problems += [awkward.unbounded(rng) for _ in range(EACH)]
     problems += [problems[0] | {"P": -problems[0]["P"]}, problems[0] | {"q": np.full(8, np.nan)}]
     stacked = awkward.stack(problems, dtype)
-    solve = jax.vmap(lambda problem: jaxqp.solve(**problem, method=Krylov(), history=True))
+    history = dtype == np.float64  # it is dear to compile
+    solve = jax.vmap(lambda problem: jaxqp.solve(**problem, method=Krylov(), history=history))
     calls, factor = [], SchurMatrices.factor
 
     def counted(self, diagonal, weights):
