@@ -1,8 +1,4 @@
-"""The surroundings of a new user's Python: this jaxqp, and none of the suite's JAX settings.
-
-The one departure is that XLA optimizes less. The examples are so small that compiling is nearly all
-of their cost.
-"""
+"""The surroundings of a new user's Python: this jaxqp, and none of the suite's JAX settings."""
 
 import contextlib
 import os
@@ -18,15 +14,14 @@ _SETTINGS = {
     "jax_enable_x64": False,
     "jax_numpy_rank_promotion": "allow",
     "jax_numpy_dtype_promotion": "standard",
-    "jax_disable_most_optimizations": True,
+    "jax_disable_most_optimizations": True,  # compiling is nearly all that an example costs
 }
 
 
 def environment():
     """The variables for a new process."""
     kept = {k: v for k, v in os.environ.items() if not k.startswith("JAX_") or k in _KEPT}
-    settings = {name.upper(): str(value) for name, value in _SETTINGS.items()}
-    return kept | settings | {"PYTHONPATH": str(Path(jaxqp.__file__).parents[1])}
+    return kept | {"PYTHONPATH": str(Path(jaxqp.__file__).parents[1])}
 
 
 @contextlib.contextmanager

@@ -19,6 +19,7 @@ import jaxqp
 
 PAGES = [fresh.ROOT / "README.md", *sorted(fresh.ROOT.glob("docs/*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+LINK = re.compile(r"\[[^\]]+\]\((?!http)([^)#\s]*)(?:#([^)]+))?\)")
 PACKAGE = Path(jaxqp.__file__).parent
 
 
@@ -71,6 +72,12 @@ def test_the_examples_in_docstrings_run(module, as_a_new_user):
     assert result.attempted and not result.failed
 
 
+def test_every_public_name_has_an_example():
+    public = [getattr(home, name) for home in (jaxqp, jaxqp.plot) for name in home.__all__]
+    bare = [item for item in public if not inspect.ismodule(item) and ">>> " not in item.__doc__]
+    assert bare == []
+
+
 def test_the_interface_page_has_every_option_and_field():
     text = read(fresh.ROOT / "docs/interface.md")
     names = [
@@ -84,3 +91,17 @@ def test_the_interface_page_has_every_option_and_field():
 def test_the_readme_lists_every_page():
     text = read(fresh.ROOT / "README.md")
     assert [name(page) for page in fresh.ROOT.glob("docs/*.md") if name(page) not in text] == []
+
+
+def test_every_link_leads_somewhere():
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", read(page), re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+    broken = []
+    for page in [*PAGES, *fresh.ROOT.glob("notebooks/[!.]*.*")]:
+        for file, anchor in LINK.findall(EXAMPLE.sub("", read(page))):
+            target = page.parent / file if file else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{name(page)}: {file}#{anchor}")
+    assert not broken, "\n".join(broken)
