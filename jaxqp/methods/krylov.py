@@ -50,7 +50,8 @@ class Krylov(Method):
 
     >>> import jaxqp
     >>> P, method = [[2, 1], [1, 2]], jaxqp.Krylov()
-    >>> jaxqp.solve(P, [-4, -5], G=[[1, 1]], h=[2], method=method).x.round(3).tolist()
+    >>> solution = jaxqp.solve(P, [-4, -5], G=[[1, 1]], h=[2], method=method)
+    >>> [round(entry, 3) for entry in solution.x.tolist()]
     [0.5, 1.5]
 
     Args:
