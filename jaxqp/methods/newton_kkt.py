@@ -161,7 +161,8 @@ class NewtonKKT(Method):
         move = descend(program, system, factor, gradient, rules)
 
         hidden = 0 if self.published else _SLOW * shift * units.length**2
-        slow = interior & (move.gain <= hidden + eps**0.75 * units.force * units.length)
+        negligible = eps**0.75 * units.force * units.length
+        slow = interior & (move.gain <= hidden + negligible)
         active = saddles.active_rows(program, extent, units, system.point.s, z)
         search = saddles.find_negative_curvature(program, extent, active, slow)
 
@@ -188,7 +189,8 @@ class NewtonKKT(Method):
             descended=interior & (jnp.isinf(memory.cost) | (move.gain > 16 * eps * jnp.abs(cost))),
             may_finish=slow | (shift <= saddles.negligible_curvature(program, extent)),
         )
-        degenerate = search.forked & ~search.found
+        # A row that is all but touching bars a direction as well as one that is.
+        degenerate = jnp.where(search.found, move.gain <= negligible, search.forked)
         after = Memory(extent, anchor, cost - move.gain, correction, degenerate)
         return step, select(interior & jnp.isfinite(move.gain), after, memory)
 
