@@ -101,6 +101,7 @@ def print_row(*cells):
 
 def table(side):
     print_row("problem", "method", *(f"1e{power}" for power in SHOWN_POWERS))
+    print("|---" * (2 + len(SHOWN_POWERS)) + "|")
     for name, problem in grid_problems(side).items():
         for label, settings in ALGORITHMS.items():
             steps = steps_by_power(problem, settings)
@@ -119,6 +120,7 @@ def totals(side):
         for label, settings in PARTIAL_STEPS.items()
     }
     print_row("steps from mu = 1e1 to 1e-10", *problems)
+    print("|---" * (1 + len(problems)) + "|")
     for label, settings in variants.items():
         steps = (steps_by_power(problem, settings).values() for problem in problems.values())
         print_row(label, *(sum(map(len, sizes)) for sizes in steps))

@@ -88,7 +88,7 @@ def print_classes(title, iterations, eigenvalues, published=None):
 
 
 def table():
-    """The solver gets a tolerance that it cannot meet, and the paper's rule is applied to its history."""
+    """The solver's tolerance is out of reach, and the paper's rule is applied to its history."""
     for name, published in PUBLISHED.items():
         method = jaxqp.NewtonKKT(barrier=name == "A2", published=True)
         history = solve_classes(method=method, atol=1e-30, rtol=0, history=True).history

@@ -61,6 +61,7 @@ def test_awkward_problems_are_solved(name):
         assert solution.solved and checks.passes(problem, solution, 1e-8, 1e-8)
 
 
+@pytest.mark.both_routes
 def test_systems_shrink_to_the_free_variables():
     rng = np.random.default_rng(0)
     M = rng.normal(size=(N, N)) / N**0.5

@@ -49,7 +49,7 @@ X, Z = (np.stack(vectors, axis=1) for vectors in zip(*map(near_path, MUS), stric
 NEWTON = np.stack([newton_step(*at) for at in zip(X.T, Z.T, SIGMA * MUS, strict=True)], axis=1)
 
 
-@jax.jit(static_argnums=0)
+@jax.disable_jit()  # the variants then share their compiled operations
 def whole_step(method):
     """(dx, dz) and the size of the system solved, with one member of a chunk for each mu."""
     layout = Layout(N, 0, 0, upper=False, lower=False, ub=True, lb=True, elastic=False)

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -107,21 +109,21 @@ def test_logistic_regression_agrees_with_scipy_and_finite_differences():
     np.testing.assert_allclose(jacobians[0], differences, rtol=1e-5, atol=1e-6)
 
 
-def test_second_derivatives_and_a_warm_start():
-    def optimum(slope, **options):
-        return jaxqp.minimize_box(
-            lambda x: jnp.sum(jnp.exp(x) - slope * x), [0.0, 0.0], ub=[9, 0.5], **options
-        )
+def test_second_derivatives_and_a_warm_start_in_float32():
+    def second_entry(limit, guess):
+        fields = dict.fromkeys((f.name for f in dataclasses.fields(jaxqp.Solution)), np.zeros(0))
+        earlier = jaxqp.Solution(**fields | {"x": guess, "z_box": np.zeros(2), "history": None})
+        x0, ub = np.float32([-1.2, 1]), jnp.stack([limit, 2 + limit])
+        solution = jaxqp.minimize_box(rosenbrock, x0, ub=ub, warm_start=earlier)
+        return solution.x[1], solution
 
-    def of_slope(slope):
-        earlier = jax.tree.map(jnp.zeros_like, jax.eval_shape(optimum, 1.0))
-        earlier = jaxqp.Solution(**vars(earlier) | {"x": jnp.array([0.69, 0.5])})
-        solution = optimum(slope, warm_start=earlier)
-        return solution.x.sum(), solution.iterations
-
-    curvature, iterations = jax.jit(jax.hessian(of_slope, has_aux=True))(2.0)
-    assert curvature == pytest.approx(-1 / 4, rel=1e-6)  # x₀ = log(slope)
-    assert iterations <= 3
+    run = jax.jit(jax.jacfwd(jax.jacfwd(second_entry, has_aux=True), has_aux=True))
+    near, useless = (run(np.float32(0.5), np.float32([0.5, second])) for second in (0.26, np.nan))
+    for curvature, solution in (near, useless):
+        assert solution.solved and solution.x.dtype == solution.objective.dtype == np.float32
+        np.testing.assert_allclose(solution.x, [0.5, 0.25], atol=1e-5)
+        assert float(curvature) == pytest.approx(2, rel=1e-3)  # x₁ = limit²
+    assert int(near[1].iterations) <= 3 < int(useless[1].iterations)
 
 
 def shapes(x, weights):
@@ -188,12 +190,6 @@ def test_a_large_problem_and_its_gradient_need_no_hessian():
     for derivative, (a, b) in zip(gradient, [(100 * step, 0.0), (0.0, step)], strict=True):
         difference = run(30 + a, 1.2 + b)[0][0] - run(30 - a, 1.2 - b)[0][0]
         assert derivative == pytest.approx(float(difference) / (2 * (a + b)), rel=1e-4)
-
-
-def test_float32_stays_float32():
-    solution = jaxqp.minimize_box(rosenbrock, np.float32([-1.2, 1]), ub=[0.5, 2])
-    assert solution.solved and solution.x.dtype == solution.objective.dtype == np.float32
-    np.testing.assert_allclose(solution.x, [0.5, 0.25], atol=1e-5)
 
 
 @pytest.mark.parametrize(
