@@ -83,7 +83,7 @@ def main():
     paper = arguments.table == "paper"
     n = arguments.size or (PUBLISHED_SIZE if paper else 10_000)
 
-    print(f"n = {n:,}. Published figures, in brackets, leave out the first ten steps.\n")
+    print(f"n = {n:,}. Figures in brackets are published ones, without the first ten steps.\n")
     print(
         "| Problem | Method | Status | Error | Steps | Factorizations | SQMR | Seconds | Speed-up |"
     )

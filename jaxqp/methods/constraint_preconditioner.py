@@ -43,12 +43,12 @@ class Changes(NamedTuple):
     """What an update takes in.
 
     Attributes:
-        indices: The terms of the low-rank update, those that grew first. `count` are in use.
+        indices: The terms of the low-rank update, those that grew first. `rank` are in use.
         extra: For the diagonal update, the growth of each other Θᵢ over the seed's.
     """
 
     indices: Array
-    count: Array
+    rank: Array
     extra: Array
 
 
@@ -113,7 +113,7 @@ def update_low_rank(
         # The pivot is at least min(1, after / before), unless rounding or the diagonal update has
         # left less of this term than a downdate would remove.
         pivot = 1 + (after - before) * jnp.sum(known * combination, axis=1)[None]
-        used = (slot < changes.count) & (pivot > jnp.minimum(after / before, 1) / 2)
+        used = (slot < changes.rank) & (pivot > jnp.minimum(after / before, 1) / 2)
         outer = combination[:, :, None] * combination[:, None, :]
         correction = ((after - before) / pivot).T[:, :, None] * outer
         return slot + 1, updated._replace(
@@ -126,7 +126,7 @@ def update_low_rank(
     start = Updated(factor, changes.indices, responses, mixing, factor.leading)
     if not rank:
         return start
-    return lax.while_loop(lambda s: (s[0] < changes.count).any(), add, (jnp.int32(0), start))[1]
+    return lax.while_loop(lambda s: (s[0] < changes.rank).any(), add, (jnp.int32(0), start))[1]
 
 
 def solve_updated(

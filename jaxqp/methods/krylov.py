@@ -160,7 +160,7 @@ class Krylov(Method):
         flat = (columns > 0) & (now.leading < _FLAT * system.sizes.dual / system.sizes.primal)
         leading = jnp.where(flat, updated.leading, now.leading)
         inexact = functools.partial(updates.solve_updated, matrices, updated, leading)
-        return functools.partial(lax.cond, updating.any(), inexact, exact), changes.count
+        return functools.partial(lax.cond, updating.any(), inexact, exact), changes.rank
 
 
 def _unknowns(program: Program) -> int:

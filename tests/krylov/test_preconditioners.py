@@ -56,7 +56,7 @@ def builder(kind):
     def inverse(seed, now, combined, threshold=THRESHOLD):
         seed, now = (Diagonals(1 / t[:N, None], 1 / t[N:, None]) for t in (seed, now))
         matrix, changes = jax.device_get(build(seed, now, np.full((M, 1), combined), threshold))
-        return matrix.T, changes.indices[: changes.count.item(), 0]
+        return matrix.T, changes.indices[: changes.rank.item(), 0]
 
     return inverse, order
 

@@ -40,7 +40,7 @@ def find_columns(structure: Structure) -> Columns:
     late[entry_rows[rank[np.asarray(structure.columns)] > rank[entry_rows]]] = False
     owners = np.pad(owners, (0, m), constant_values=m).astype(np.int32)
     with jax.ensure_compile_time_eval():
-        return jax.device_put(Columns(pivots[n:], late[n:, None], owners))
+        return Columns(*jax.device_put((pivots[n:], late[n:, None], owners)))
 
 
 def soften(columns: Columns, factor: Array, extra: Array) -> Array:
