@@ -25,6 +25,7 @@ def python(*words, devices):
     environment = {
         **os.environ,
         "JAX_PLATFORMS": "cpu",
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",  # the problems are tiny, so compiling is the cost
         "JAX_NUM_CPU_DEVICES": str(devices),
         "PYTHONPATH": os.pathsep.join(map(str, paths)),
     }

@@ -79,6 +79,9 @@ def test_progress_shows_only_when_watched_or_asked_for(arrays, capsys, monkeypat
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     assert shown() == ""
     assert f"{SIZE}/{SIZE}" in shown(progress=True)
+    with monkeypatch.context() as notebook:
+        notebook.setitem(sys.modules, "ipykernel", type(sys)("ipykernel"))
+        assert f"/{SIZE}" in shown()
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     assert f"/{SIZE}" in shown()
     assert shown(progress=False) == ""
