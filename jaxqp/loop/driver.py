@@ -86,7 +86,9 @@ def _begin(settings: Settings, setup: Setup, guess: Guess | None) -> State:
         status = jnp.where(
             (status == RUNNING) & (first.merit <= _EXACT), int(Status.SOLVED), status
         )
-    finishing = finish.begin(program, first.iterate, first.merit, warm=guessed is not None)
+    finishing = finish.begin(
+        program, first.iterate, first.merit, guessed is not None, thorough=settings.default_atol
+    )
     zero, record = program.full(0, jnp.int32), None
     if settings.history:
         entry = history.entry(program, first, None, program.full(False, bool))
@@ -124,7 +126,7 @@ def _advance(settings: Settings, setup: Setup, state: State) -> State:
 
     solved = jnp.minimum(measured.merit, state.best.score) <= 1
     finished, done = finish.advance(
-        program, state.finish, system, measured, solved, step.may_finish
+        program, state.finish, system, measured, state.best.score, step.may_finish
     )
     candidate = _candidate(program, measured, finished, finishing)
     better = candidate.score <= state.best.score

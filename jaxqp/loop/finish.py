@@ -4,7 +4,8 @@ An interior point is only within the square root of its gap of a weakly active c
 takes several steps to close the gap. So once the active set has shown itself, a member leaves its
 interior iterate where it is and solves for that set. After each round, rows with a negative
 multiplier leave the set and violated rows join it. If no round passes the termination test, the
-member goes on from its interior iterate and tries again later.
+member goes on from its interior iterate and tries again later. Under the default atol it does so a
+few times even if that iterate passes, so long as the gap is not small beside the cost itself.
 """
 
 from typing import NamedTuple
@@ -18,6 +19,8 @@ from jaxqp.kkt.program import Iterate, Point, Program
 from jaxqp.loop.termination import Measured
 
 _ROUNDS = 4
+_SPARE_TRIES = 4
+_SMALL_GAP = 1e-5  # over cost; an iterate that passes with less has no need of them
 _FIRST_TRY = 5e-3  # gap over cost
 _NEXT_TRY = 1e-2  # how much further that must fall after a failed try
 _SETBACK = 10  # a round that is this much worse than the one before ends the try
@@ -33,15 +36,17 @@ class Finish(NamedTuple):
         active: The inequalities taken to be active.
         threshold: The gap over cost below which to try next; _FIRST_TRY until the first.
         merit: That of the last round, or infinity.
+        spare: The tries left once an interior iterate passes.
     """
 
     rounds: Array
     active: Array
     threshold: Array
     merit: Array
+    spare: Array
 
 
-def begin(program: Program, iterate: Iterate, merit: Array, warm: bool) -> Finish:
+def begin(program: Program, iterate: Iterate, merit: Array, warm: bool, thorough: bool) -> Finish:
     """The finish starts at once from a warm start, or from a point that is already a solution."""
     _, s, z = iterate.point
     if warm:
@@ -52,8 +57,9 @@ def begin(program: Program, iterate: Iterate, merit: Array, warm: bool) -> Finis
         active = z > s
     now = _allowed(program) & jnp.isfinite(merit) & (warm | (merit <= 1))
     rounds = jnp.where(now, _ROUNDS, 0).astype(jnp.int32)
+    spare = jnp.where(warm & (merit <= 1), 0, _SPARE_TRIES * thorough).astype(jnp.int32)
     return Finish(
-        rounds, program.inequality & active, program.full(_FIRST_TRY), program.full(jnp.inf)
+        rounds, program.inequality & active, program.full(_FIRST_TRY), program.full(jnp.inf), spare
     )
 
 
@@ -68,11 +74,12 @@ def advance(
     finish: Finish,
     system: Newton,
     measured: Measured,
-    solved: Array,
+    score: Array,
     permitted: Array | None = None,
 ) -> tuple[Finish, Array]:
-    """The finish after a step, and whether it has no more to offer. `solved` is of any iterate.
+    """The finish after a step, and whether it has no more to offer.
 
+    `score` is that of the best point before the step: at most 1 if it passed, 0 if in a finish.
     Where the method has not `permitted` it, only a point that already passes starts a finish.
     """
     (_, s, z), merit = measured.iterate.point, measured.merit
@@ -99,13 +106,17 @@ def advance(
     next_try = jnp.where(
         measured.progress < _FIRST_TRY, _NEXT_TRY * measured.progress, _FIRST_TRY / 2
     )
+    solved = jnp.minimum(merit, score) <= 1
+    exact = (score == 0) | (system.finishing & (merit <= 1))
+    spare = jnp.where(measured.progress > _SMALL_GAP, finish.spare - 1, 0)
     finish = Finish(
         rounds=rounds,
         active=active,
         threshold=jnp.where(starts, next_try, finish.threshold),
         merit=jnp.where(system.finishing, merit, jnp.inf),
+        spare=jnp.where(starts & solved, spare, finish.spare),
     )
-    return finish, solved & (rounds == 0)
+    return finish, solved & (rounds == 0) & (exact | ~system.finishing | (finish.spare <= 0))
 
 
 def binding(program: Program, finish: Finish, iterate: Iterate) -> Array:

@@ -36,7 +36,8 @@ def test_all_are_solved_at_1e_9_and_nearly_all_in_float32(data, name):
         for (problem, solution), (_, single) in zip(exact, rough, strict=True):
             assert solution.solved
             assert max(residuals(problem, solution)) <= 1e-9
-            error = abs(single.objective - solution.objective) / max(abs(solution.objective), 1e-6)
+            size = abs(solution.objective) if abs(solution.objective) > 1e-9 else 1  # some are 0
+            error = abs(single.objective - solution.objective) / size
             good.append(single.solved and max(residuals(problem, single)[0], error) <= 1e-4)
     assert np.mean(good) >= 0.99
 
