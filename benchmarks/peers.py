@@ -4,9 +4,12 @@ Conversions of the data happen before that function is made, so they are not tim
 (x, y, z) for the batch, in our signs. A matrix with two dimensions is shared by the batch.
 """
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 
 def _stacked(data):
@@ -31,6 +34,31 @@ def piqp_loop(data, tolerance):
         return zip(*results, strict=True)
 
     return run
+
+
+def piqp_problem(problem):
+    """For one `Problem`, dense or sparse, a function from a tolerance to PIQP's solution."""
+    import piqp
+
+    sparse = scipy.sparse.issparse(problem.P)
+    convert = scipy.sparse.csc_matrix if sparse else np.asfortranarray
+    P, A, G = (None if M is None else convert(M) for M in (problem.P, problem.A, problem.G))
+    limits = problem.h_lower, problem.h, problem.lb, problem.ub
+
+    def solve(tolerance):
+        solver = configure_piqp(piqp.SparseSolver() if sparse else piqp.DenseSolver(), tolerance)
+        solver.setup(P, problem.q, A, problem.b, G, *limits)
+        solved, found = solver.solve() == piqp.PIQP_SOLVED, solver.result
+        return types.SimpleNamespace(
+            x=found.x.copy(),
+            y=found.y.copy(),
+            z=found.z_u - found.z_l,
+            z_box=found.z_bu - found.z_bl,
+            solved=solved,
+            iterations=found.info.iter,
+        )
+
+    return solve
 
 
 def configure_piqp(solver, tolerance):

@@ -32,18 +32,18 @@ def blocks(problem):
     return (P + P.T) / 2, q, A, G, lower, upper
 
 
-def _terms(problem, solution):
+def _terms(problem, solution, dtype=float):
     P, q, A, G, lower, upper = blocks(problem)
-    x, y, z, z_box = (np.asarray(getattr(solution, k), float) for k in ("x", "y", "z", "z_box"))
+    x, y, z, z_box = (np.asarray(getattr(solution, k), dtype) for k in ("x", "y", "z", "z_box"))
     multipliers = np.concatenate([y, z, z_box])
     pressed = np.where(multipliers > 0, upper, np.where(multipliers < 0, lower, 0))
     values = np.concatenate([A @ x, G @ x, x])
     return P, q, x, values, lower, upper, A.T @ y + G.T @ z + z_box, pressed @ multipliers
 
 
-def residuals(problem, solution):
-    """The absolute primal residual, dual residual and duality gap."""
-    P, q, x, values, lower, upper, force, support = _terms(problem, solution)
+def residuals(problem, solution, dtype=float):
+    """The absolute primal residual, dual residual and duality gap, summed in `dtype`."""
+    P, q, x, values, lower, upper, force, support = _terms(problem, solution, dtype)
     primal = np.maximum(values - upper, lower - values).max(initial=0)
     return primal, np.abs(P @ x + q + force).max(), abs(x @ (P @ x) + q @ x + support)
 
