@@ -30,11 +30,8 @@ def map_chunks(
     rounds = -(-size // route.chunk)
 
     def run_chunk(first: Array) -> Any:
-        # The last chunk is padded with copies of the last member.
-        members = jnp.minimum(first + jnp.arange(route.chunk, dtype=jnp.int32), size - 1)
-        selections = jax.tree.map(lambda matrix: _select(matrix, batch, members), matrices)
-        chunk = jax.tree.map(lambda vector: _take(vector, batch, members, route.chunk), vectors)
-        return jax.tree.map(lambda result: jnp.moveaxis(result, -1, 0), function(selections, chunk))
+        members = first + jnp.arange(route.chunk, dtype=jnp.int32)
+        return on_members(function, batch, members, matrices, vectors)
 
     run = run_chunk if route.backend is Backend.JAX else fused(run_chunk)
     if rounds == 1:
@@ -47,6 +44,20 @@ def map_chunks(
         return parts.reshape(rounds * route.chunk, *shape)[:size].reshape(*batch, *shape)
 
     return jax.tree.map(join, results)
+
+
+def on_members(
+    function: Callable[[Any, Any], Any],
+    batch: tuple[int, ...],
+    members: Array,
+    matrices: Any,
+    vectors: Any,
+) -> Any:
+    """The results for one chunk, with the members first. Those past the end repeat the last one."""
+    members = jnp.minimum(members, math.prod(batch) - 1)
+    selections = jax.tree.map(lambda matrix: _select(matrix, batch, members), matrices)
+    chunk = jax.tree.map(lambda vector: _take(vector, batch, members), vectors)
+    return jax.tree.map(lambda result: jnp.moveaxis(result, -1, 0), function(selections, chunk))
 
 
 def _select(array: Array, batch: tuple[int, ...], members: Array) -> Selection:
@@ -64,9 +75,9 @@ def _select(array: Array, batch: tuple[int, ...], members: Array) -> Selection:
     return Selection(stack, places)
 
 
-def _take(array: Array, batch: tuple[int, ...], members: Array, chunk: int) -> Array:
+def _take(array: Array, batch: tuple[int, ...], members: Array) -> Array:
     selection = _select(array, batch, members)
-    stack = selection.stack
+    stack, chunk = selection.stack, len(members)
     if len(stack) == 1 or (selection.members is members and len(stack) == chunk):
         return jnp.moveaxis(jnp.broadcast_to(stack, (chunk, *stack.shape[1:])), 0, -1)
     return jnp.moveaxis(selection.gather(), 0, -1)

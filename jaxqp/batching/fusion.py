@@ -1,13 +1,18 @@
-"""Joins the arithmetic between two kernel calls into one compiled function.
+"""Retraces a function so that XLA's CPU runtime spends little time on launching its parts.
 
-XLA's CPU runtime launches one task for each array that a loop body produces, and hands ready
-tasks to other threads. On a chunk that fits in cache this costs several times the arithmetic.
-XLA compiles a call marked `xla_cpu_small_call` to a single task, but such a call may not contain a
-kernel. So `fused` retraces a function with every stretch of plain arithmetic wrapped in one.
-The marks change no result, but XLA does not document them, so they are used only with the jaxlib
-series that they were tested on.
+The runtime launches one task for each array that a loop body produces, and hands ready tasks to
+other threads. On a chunk that fits in cache this costs several times the arithmetic. So:
+
+- Each stretch of arithmetic between two kernels becomes a call marked `xla_cpu_small_call`, which
+  XLA compiles to a single task. Such a call may not contain a kernel.
+- Tasks are nested in calls of a few each. XLA runs up to eight in order, on the calling thread.
+- A loop's new state is written by one kernel, where XLA would add a task to copy each array.
+
+None of this changes a result, but XLA does not document the marks, so they are used only with the
+jaxlib series that they were tested on.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,21 +21,15 @@ import jax.numpy as jnp
 import jaxlib
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
+
+from jaxqp.batching.stretches import Task, plan, variables
+from jaxqp.kernels import library
 
 _TESTED_SERIES = ("0.10.",)
+_GROUP = 6  # leaves room for two tasks of XLA's own
 
-# Recomputed in each stretch that needs them, since storing them would cost more.
-_TRIVIAL = {
-    "abs", "and", "broadcast_in_dim", "convert_element_type", "eq", "ge", "gt", "iota", "le", "lt",
-    "ne", "neg", "not", "or", "reshape", "slice", "squeeze",
-}  # fmt: skip
-_PLAIN = _TRIVIAL | {
-    "add", "bitcast_convert_type", "clamp", "concatenate", "div", "gather", "integer_pow",
-    "is_finite", "jit", "max", "min", "mul", "pad", "reduce_and", "reduce_or", "rem", "select_n",
-    "shift_left", "shift_right_arithmetic", "sign", "sqrt", "square", "stop_gradient", "sub",
-    "transpose",
-}  # fmt: skip
+Values = dict[Var, Any]
 
 
 def fused(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -43,75 +42,91 @@ def fused(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped if jaxlib.__version__.startswith(_TESTED_SERIES) else function
 
 
-def _evaluate(closed: ClosedJaxpr, *args: Any) -> list[Any]:
-    """Plain equations wait until a kernel, a loop or the end of the program needs their result."""
+def _evaluate(closed: ClosedJaxpr, *args: Any, carried: bool = False) -> list[Any]:
+    """With `carried`, the results are the next state of a loop."""
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *args], strict=True))
-    waiting: list[JaxprEqn] = []
-    for place, equation in enumerate(jaxpr.eqns):
-        if _is_plain(equation):
-            waiting.append(equation)
-            continue
-        later = [v for e in jaxpr.eqns[place + 1 :] for v in e.invars] + list(jaxpr.outvars)
-        waiting = _flush(waiting, values, equation.invars, later)
-        _bind(equation, values)
-    _flush(waiting, values, jaxpr.outvars, [])
-    return [_read(values, variable) for variable in jaxpr.outvars]
+    tasks = plan(jaxpr)
+    _run(tasks, values, set(variables(jaxpr.outvars)))
+    outputs = [_read(values, variable) for variable in jaxpr.outvars]
+    if carried:
+        computed = {variable for task in tasks if task.plain for variable in task.results}
+        places = [
+            place
+            for place, variable in enumerate(jaxpr.outvars)
+            if not isinstance(variable, Literal) and variable in computed and outputs[place].size
+        ]
+        arrays = [outputs[place] for place in places]
+        copies = library.call("copy", library.like(*arrays), *arrays) if arrays else []
+        for place, copy in zip(places, copies, strict=True):
+            outputs[place] = copy
+    return outputs
 
 
-def _flush(
-    waiting: list[JaxprEqn], values: dict[Var, Any], wanted: Sequence[Any], later: Sequence[Any]
-) -> list[JaxprEqn]:
-    """Compute `wanted` in one call, keep what else is needed later, and return what still waits."""
-    results = dict.fromkeys(v for v in _variables(wanted) if v not in values)
-    needed, stretch, rest = set(results), [], []
-    needed_later = set(_variables(later))
-    for equation in reversed(waiting):
-        now = not needed.isdisjoint(equation.outvars)
-        if now:
-            stretch.append(equation)
-            needed.update(v for v in _variables(equation.invars) if v not in values)
-        if now and (equation.primitive.name not in _TRIVIAL or equation.outvars[0] in results):
-            results.update(dict.fromkeys(v for v in equation.outvars if v in needed_later))
-        elif not needed_later.isdisjoint(equation.outvars):
-            rest.append(equation)
-            needed_later.update(_variables(equation.invars))
-    if results:
-        values.update(zip(results, _call(stretch[::-1], values, list(results)), strict=True))
-    return rest[::-1]
+def _run(tasks: Sequence[Task], values: Values, wanted: set[Var]) -> None:
+    """Adds to `values` the results of `tasks` that are `wanted`."""
+    size = -(-len(tasks) // _GROUP) if len(tasks) > _GROUP**2 else _GROUP
+    if len(tasks) <= _GROUP:
+        for task in tasks:
+            if task.plain:
+                _call_arithmetic(task, values)
+            else:
+                _bind(task.equations[0], values)
+        return
+    for start in range(0, len(tasks), size):
+        group, rest = tasks[start : start + size], tasks[start + size :]
+        needed = wanted.union(*(task.inputs for task in rest))
+        inputs = [v for v in variables(v for task in group for v in task.inputs) if v in values]
+        results = [v for task in group for v in task.results if v in needed]
+        if results:
+            outputs = _call(functools.partial(_run, group, wanted=needed), values, inputs, results)
+            values.update(zip(results, set_xla_metadata(outputs, inlineable="false"), strict=True))
 
 
-def _call(stretch: list[JaxprEqn], values: dict[Var, Any], results: list[Var]) -> list[Any]:
-    given = dict.fromkeys(v for e in stretch for v in _variables(e.invars) if v in values)
-    inputs = [variable for variable in given if values[variable].size]
+def _call(
+    work: Callable[[Values], None], values: Values, inputs: list[Var], results: list[Var]
+) -> list[Any]:
+    def group(*arrays: Any) -> list[Any]:
+        local = dict(zip(inputs, arrays, strict=True))
+        work(local)
+        return [local[variable] for variable in results]
+
+    return jax.jit(group)(*(values[variable] for variable in inputs))
+
+
+def _call_arithmetic(task: Task, values: Values) -> None:
+    inputs = [variable for variable in task.inputs if values[variable].size]
 
     def arithmetic(*arrays: Any) -> tuple[Any, list[Any]]:
-        local = {v: jnp.zeros_like(values[v]) for v in given if not values[v].size}
+        local = {v: jnp.zeros_like(values[v]) for v in task.inputs if not values[v].size}
         local.update(zip(inputs, arrays, strict=True))
-        for equation in stretch:
+        for equation in task.equations:
             _bind(equation, local)
         # XLA aborts on a marked call with an unused argument, which its own simplifications can
         # leave behind, and fails on one whose lone result it has split over threads. A second
         # result that reads one entry of every argument rules out both.
         entries = (array[(0,) * array.ndim].astype(jnp.float32) for array in arrays)
-        return sum(entries, jnp.float32(0)), [local[variable] for variable in results]
+        return sum(entries, jnp.float32(0)), [local[variable] for variable in task.results]
 
-    if not inputs:
-        return arithmetic()[1]
-    # The barrier keeps XLA from moving a constant into the call, which would leave it unused too.
-    arrays = [lax.optimization_barrier(values[variable]) for variable in inputs]
-    witness, outputs = jax.jit(arithmetic)(*arrays)
-    set_xla_metadata(witness, inlineable="false", xla_cpu_small_call="true")
-    return outputs
+    if inputs:
+        # The barrier keeps XLA from moving a constant into the call, leaving it unused too.
+        arrays = [lax.optimization_barrier(values[variable]) for variable in inputs]
+        witness, outputs = jax.jit(arithmetic)(*arrays)
+        set_xla_metadata(witness, inlineable="false", xla_cpu_small_call="true")
+    else:
+        outputs = arithmetic()[1]
+    values.update(zip(task.results, outputs, strict=True))
 
 
-def _bind(equation: JaxprEqn, values: dict[Var, Any]) -> None:
+def _bind(equation: JaxprEqn, values: Values) -> None:
     operands, params = [_read(values, v) for v in equation.invars], equation.params
     if equation.primitive.name == "while":
         tests, steps = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
         outputs = lax.while_loop(
             lambda carry: _evaluate(params["cond_jaxpr"], *operands[:tests], *carry)[0],
-            lambda carry: _evaluate(params["body_jaxpr"], *operands[tests:steps], *carry),
+            lambda carry: _evaluate(
+                params["body_jaxpr"], *operands[tests:steps], *carry, carried=True
+            ),
             operands[steps:],
         )
     elif equation.primitive.name == "cond":
@@ -123,14 +138,5 @@ def _bind(equation: JaxprEqn, values: dict[Var, Any]) -> None:
     values.update(zip(equation.outvars, outputs, strict=True))
 
 
-def _is_plain(equation: JaxprEqn) -> bool:
-    inner: list[Jaxpr] = list(jaxprs_in_params(equation.params))
-    return equation.primitive.name in _PLAIN and all(_is_plain(e) for j in inner for e in j.eqns)
-
-
-def _read(values: dict[Var, Any], atom: Any) -> Any:
+def _read(values: Values, atom: Any) -> Any:
     return atom.val if isinstance(atom, Literal) else values[atom]
-
-
-def _variables(atoms: Sequence[Any]) -> list[Var]:
-    return [atom for atom in atoms if not isinstance(atom, Literal)]

@@ -4,15 +4,19 @@ import dataclasses
 import math
 from typing import Any
 
+from jax import Array
+
 from jaxqp.backends.routes import DENSE_LIMIT, Route, choose_route
 from jaxqp.backends.smooth import SmoothCost
 from jaxqp.backends.sparse.analysis import Structure
 from jaxqp.backends.split import choose_split_route
+from jaxqp.batching import regrouping
 from jaxqp.batching.chunks import map_chunks
 from jaxqp.batching.primitive import Rule, batched_call
 from jaxqp.data.objective import Objective
 from jaxqp.loop.chunk import outcome_shapes, solve_chunk
 from jaxqp.loop.inputs import Outcome, Settings, Stored, Vectors
+from jaxqp.methods.mehrotra import Mehrotra
 
 
 def solve_member(
@@ -54,13 +58,17 @@ class _Solve:
         settings, (stored, vectors) = self.settings, operands
         route = route_for(settings, platform, batch, vectors.q.dtype, shared)
 
-        def solve(selections: Stored, vectors: Vectors) -> Outcome:
+        def solve(selections: Stored, vectors: Vectors, hasty: Array | None = None) -> Outcome:
             if isinstance(selections.P, Objective):
                 cost = SmoothCost(selections.P, route)
                 model = cost.expand(cost.start)
                 vectors = vectors._replace(q=model.q)
                 return solve_chunk(settings, model.matrices, route.reduce, vectors, False, cost)
             matrices = route.pack(selections, settings.patterns, shared)
-            return solve_chunk(settings, matrices, route.reduce, vectors, linear=stored.P is None)
+            linear = stored.P is None
+            return solve_chunk(settings, matrices, route.reduce, vectors, linear, hasty=hasty)
 
+        # Other methods decide by chunk when to factor, and must count all that they did.
+        if isinstance(settings.method, Mehrotra) and regrouping.pays(route, batch):
+            return regrouping.solve_chunks(solve, self.shapes(operands), route, batch, stored, vectors)
         return map_chunks(solve, route, batch, stored, vectors)

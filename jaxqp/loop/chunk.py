@@ -24,11 +24,15 @@ def solve_chunk(
     vectors: Vectors,
     linear: bool,
     cost: SmoothCost | None = None,
+    hasty: Array | None = None,
 ) -> Outcome:
-    """With a smooth `cost`, `matrices` and `vectors.q` are those of its QP at the start."""
+    """With a smooth `cost`, `matrices` and `vectors.q` are those of its QP at the start.
+
+    See `driver.iterate` for `hasty`.
+    """
     setup = set_up(settings, matrices, reduce, vectors, linear, cost)
     program, scaling = setup.program, setup.program.scaling
-    state = driver.iterate(settings, setup, vectors.guess)
+    state = driver.iterate(settings, setup, vectors.guess, hasty)
     best = state.best
     infeasible = state.status == int(Status.PRIMAL_INFEASIBLE)
     unbounded = state.status == int(Status.DUAL_INFEASIBLE)
