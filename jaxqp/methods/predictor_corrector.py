@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqp.backends.reductions import dot
+from jaxqp.backends.reductions import dot, largest
 from jaxqp.kkt import newton
 from jaxqp.kkt.newton import Newton, Solve
 from jaxqp.kkt.program import Point, Program
@@ -17,6 +17,7 @@ _TO_BOUNDARY = 0.99
 _TRUST = 3  # the second-order term counts in full if the predictor goes a third of its way
 _BLOCKED = 0.01
 _INFLATION = 10
+_SHORT = 0.1
 _CENTRAL_BAND = (0.1, 10)  # products within these multiples of the target need no correction
 _LONG_ENOUGH = 0.9
 
@@ -36,8 +37,21 @@ def predictor_corrector(
 
     target, second_order = aim(program, system, predictor)
     direction = _corrected(system, solve, predictor, target - goal - second_order, left)
-    step = Step(direction, *_lengths(program, system, direction), errors, factored)
-    return recenter(program, system, solve, step, target, correctors)
+    *falls, travel = program.reduce(*newton.falls(system, direction), largest(direction.x))
+    primal, dual = (newton.step_length(fall, _TO_BOUNDARY) for fall in falls)
+    step = Step(direction, primal, dual, errors, factored)
+    return _make_room(system, recenter(program, system, solve, step, target, correctors), travel)
+
+
+def _make_room(system: Newton, step: Step, travel: Array) -> Step:
+    """Adds to every slack the distance that x moves, if a short step outgrows x.
+
+    The solution is then far larger than the start. Slacks of the old size would block every step.
+    """
+    length = step.primal_length
+    outgrown = (length < _SHORT) & (length * travel > system.sizes.primal)
+    ds = step.direction.s + jnp.where(outgrown & (system.inverse_z > 0), travel, 0)
+    return step._replace(direction=step.direction._replace(s=ds))
 
 
 def aim(program: Program, system: Newton, predictor: Point) -> tuple[Array, Array]:
