@@ -36,6 +36,32 @@ def piqp_loop(data, tolerance):
     return run
 
 
+def piqp_sequence(data, tolerance):
+    """One solver for the whole sequence, updated with what changes."""
+    import piqp
+
+    names = dict(zip(("P", "c", "G", "h_u", "A", "b"), "PqGhAb", strict=True))
+    steps = [
+        dict(zip(names, map(np.asfortranarray, step), strict=True))
+        for step in zip(*_stacked(data), strict=True)
+    ]
+    changing = [name for name in names if not np.array_equal(steps[0][name], steps[-1][name])]
+    updates = [{name: step[name] for name in changing} for step in steps]
+    solver = configure_piqp(piqp.DenseSolver(), tolerance)
+    solver.setup(**steps[0])
+
+    def run():
+        results = []
+        for update in updates:
+            solver.update(**update)
+            solver.solve()
+            found = solver.result
+            results.append((found.x.copy(), found.y.copy(), found.z_u.copy()))
+        return zip(*results, strict=True)
+
+    return run
+
+
 def piqp_problem(problem):
     """For one `Problem`, dense or sparse, a function from a tolerance to PIQP's solution."""
     import piqp

@@ -79,7 +79,13 @@ def unbounded(rng):
     upper = np.where(rates > 1e-9, np.inf, values + rng.uniform(0.1, 2, M + N))
     lower = np.where(rates < -1e-9, -np.inf, values - rng.uniform(0.1, 2, M + N))
     problem = {"P": root @ root.T, "q": across @ q - rng.uniform(0.05, 1) * ray, "A": A, "b": A @ x}
-    return problem | {"G": G, "h": upper[:M], "h_lower": lower[:M], "lb": lower[M:], "ub": upper[M:]}
+    return problem | {
+        "G": G,
+        "h": upper[:M],
+        "h_lower": lower[:M],
+        "lb": lower[M:],
+        "ub": upper[M:],
+    }
 
 
 def stack(problems, dtype=np.float64):

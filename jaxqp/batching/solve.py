@@ -70,5 +70,7 @@ class _Solve:
 
         # Other methods decide by chunk when to factor, and must count all that they did.
         if isinstance(settings.method, Mehrotra) and regrouping.pays(route, batch):
-            return regrouping.solve_chunks(solve, self.shapes(operands), route, batch, stored, vectors)
+            return regrouping.solve_chunks(
+                solve, self.shapes(operands), route, batch, stored, vectors
+            )
         return map_chunks(solve, route, batch, stored, vectors)

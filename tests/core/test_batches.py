@@ -1,5 +1,6 @@
 """Batches of any size and nesting, on whichever route their size takes them."""
 
+import awkward
 import jax
 import numpy as np
 import pytest
@@ -36,6 +37,22 @@ def assert_all_right(data, solutions):
 def test_every_member_is_solved(sizes):
     data = random_batch(*sizes)
     assert_all_right(data, jax.jit(jax.vmap(solve))(data))
+
+
+def test_slow_members_that_are_solved_later_land_in_their_own_places():
+    rng = np.random.default_rng(0)
+    kinds = [awkward.feasible(rng, kind)[0] for kind in ["plain"] * 45 + ["linear"] * 3]
+    kinds += [awkward.infeasible(rng, 1e-3), awkward.unbounded(rng)]
+    picks = rng.integers(len(kinds), size=2003)
+    picks[-1] = len(kinds) - 2
+    run = jax.jit(jax.vmap(lambda arrays: jaxqp.solve(**arrays, history=True, max_iter=30)))
+    few = jax.device_get(run(awkward.stack(kinds)))
+    many = jax.device_get(run(awkward.stack([kinds[pick] for pick in picks])))
+    assert len(set(few.status)) == 3
+    np.testing.assert_array_equal(many.status, few.status[picks])
+    np.testing.assert_array_equal(many.iterations, few.iterations[picks])
+    np.testing.assert_allclose(many.x[many.solved], few.x[picks][many.solved], atol=1e-9)
+    np.testing.assert_allclose(many.history.mu[:, :2], few.history.mu[picks, :2])
 
 
 def test_an_empty_batch():

@@ -30,7 +30,9 @@ def scrambled(matrix):
     """Each entry as two halves, in random order."""
     coo = matrix.tocoo()
     order = np.random.default_rng(1).permutation(2 * coo.nnz) % coo.nnz
-    return scipy.sparse.coo_array((coo.data[order] / 2, (coo.row[order], coo.col[order])), coo.shape)
+    return scipy.sparse.coo_array(
+        (coo.data[order] / 2, (coo.row[order], coo.col[order])), coo.shape
+    )
 
 
 @pytest.mark.both_routes
@@ -90,9 +92,11 @@ def test_traced_indices_are_refused_with_advice():
 @pytest.mark.both_routes
 def test_a_large_problem_is_refused_where_it_would_be_made_dense():
     n = 20_000
-    traced = jax.jit(jaxqp.solve_problem).trace(jaxqp.Problem(scipy.sparse.eye_array(n), np.ones(n)))
+    traced = jax.jit(jaxqp.solve_problem).trace(
+        jaxqp.Problem(scipy.sparse.eye_array(n), np.ones(n))
+    )
     with pytest.raises(ValueError, match="would have to be made dense"):
-        traced.lower(lowering_platforms=["cuda" if library.available() else "cpu"])
+        traced.lower(lowering_platforms=("cuda" if library.available() else "cpu",))
 
 
 def reference(folder, name):
