@@ -62,8 +62,9 @@ def main():
         right = np.mean(worst_residuals(data, *peer()) <= 1e-6)
         times = best_times({"jaxqp": run, "PIQP": peer})
         us = {name: 1e6 * time / len(data["q"]) for name, time in times.items()}
+        share = f" ({right:.1%})" if right < 1 else ""
         print(
-            f"| {label} | {us['jaxqp']:.1f} | {us['PIQP']:.1f}{f' ({right:.1%})' * (int(right < 1))} "
+            f"| {label} | {us['jaxqp']:.1f} | {us['PIQP']:.1f}{share} "
             f"| {us['PIQP'] / us['jaxqp']:.2f} | {solution.iterations.mean():.1f} | {cold:.1f} |",
             flush=True,
         )

@@ -1,6 +1,7 @@
 """A chunk of scaled problems, and points in them."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -35,6 +36,7 @@ class Program:
         count: How many inequalities there are, but at least 1.
         smoothing: The slack × multiplier to end at, or None.
         finishes: Whether the finish on the active set may be used.
+        farthest: The largest magnitude of a finite limit.
         cost, value: A smooth cost, and its value where P and q match it. See `kkt.smooth`.
     """
 
@@ -50,6 +52,7 @@ class Program:
     count: Array
     smoothing: Array | None
     finishes: bool
+    farthest: Array | float = math.inf
     cost: SmoothCost | None = None
     value: Array | None = None
 

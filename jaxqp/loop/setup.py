@@ -60,8 +60,11 @@ def set_up(
 
     rows = _classify(layout, vectors, norms.C_rows)
     inequalities = rows.inequality.astype(q.dtype)
-    count, contradictions = reduce(
-        dot(inequalities, inequalities), largest((rows.impossible | rows.crossed).astype(q.dtype))
+    d = jnp.where(rows.finite, vectors.d * scaling.rows, 0)
+    count, farthest, contradictions = reduce(
+        dot(inequalities, inequalities),
+        largest(d),
+        largest((rows.impossible | rows.crossed).astype(q.dtype)),
     )
     program = Program(
         layout=layout,
@@ -70,12 +73,13 @@ def set_up(
         reduce=reduce,
         scaling=scaling,
         q=vectors.q * scaling.columns * scaling.cost,
-        d=jnp.where(rows.finite, vectors.d * scaling.rows, 0),
+        d=d,
         inequality=rows.inequality,
         equality=rows.equality,
         count=jnp.maximum(count, 1),
         smoothing=None if vectors.smoothing is None else vectors.smoothing * scaling.cost,
         finishes=settings.method._finishes,
+        farthest=farthest,
         cost=cost,
     )
 

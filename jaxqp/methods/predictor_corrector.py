@@ -40,16 +40,19 @@ def predictor_corrector(
     *falls, travel = program.reduce(*newton.falls(system, direction), largest(direction.x))
     primal, dual = (newton.step_length(fall, _TO_BOUNDARY) for fall in falls)
     step = Step(direction, primal, dual, errors, factored)
-    return _make_room(system, recenter(program, system, solve, step, target, correctors), travel)
+    step = recenter(program, system, solve, step, target, correctors)
+    return _make_room(program, system, step, travel)
 
 
-def _make_room(system: Newton, step: Step, travel: Array) -> Step:
+def _make_room(program: Program, system: Newton, step: Step, travel: Array) -> Step:
     """Adds to every slack the distance that x moves, if a short step outgrows x.
 
     The solution is then far larger than the start. Slacks of the old size would block every step.
+    Beyond all limits, x is more likely on an unbounded ray, which must be left to show itself.
     """
     length = step.primal_length
     outgrown = (length < _SHORT) & (length * travel > system.sizes.primal)
+    outgrown &= system.sizes.primal < program.farthest
     ds = step.direction.s + jnp.where(outgrown & (system.inverse_z > 0), travel, 0)
     return step._replace(direction=step.direction._replace(s=ds))
 

@@ -85,7 +85,7 @@ def test_an_unbounded_linear_program():
 
 
 def test_traced_indices_are_refused_with_advice():
-    with pytest.raises(TypeError, match="jaxqp.Problem"):
+    with pytest.raises(TypeError, match=r"jaxqp\.Problem"):
         jax.jit(jaxqp.solve)(BCOO.fromdense(jnp.eye(3)), jnp.ones(3))
 
 
