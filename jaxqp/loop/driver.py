@@ -23,7 +23,7 @@ from jaxqp.methods.base import Step
 #: What setting up a member costs, in steps. A hasty loop leaves at most one member in this many.
 RESTART_STEPS = 4
 
-_PATIENCE = 12  # steps in a row that achieve nothing before a member gives up
+_PATIENCE = 20  # steps in a row that achieve nothing before a member gives up
 _SHORT_STEP = 1e-6
 _EXACT = 1e-3  # a warm start with this merit needs no step
 
