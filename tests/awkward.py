@@ -71,8 +71,10 @@ def unbounded(rng):
     """Feasible, with a ray along which P is flat, no limit is met and the cost falls."""
     ray, x = rng.normal(size=(2, N)) * [rng.random(N) < 0.7, np.ones(N)]
     ray[0] = 1
+    untouched = rng.random() < 0.3  # the ray is in variables that P has no entry for
     across = np.eye(N) - np.outer(ray, ray) / (ray @ ray)
     root = across @ rng.normal(size=(N, rng.integers(0, N)))
+    root[untouched & (ray != 0)] = 0
     A, G, q = rng.normal(size=(EQUALITIES, N)) @ across, rng.normal(size=(M, N)), rng.normal(size=N)
     G[:3] = G[:3] @ across
     rates, values = np.concatenate([G @ ray, ray]), np.concatenate([G @ x, x])

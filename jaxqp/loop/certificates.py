@@ -37,14 +37,13 @@ def certify(program: Program, tolerances: Tolerances, direction: Point, sizes: S
     cost_slack = tolerances.cost_atol / tolerances.gradient_units + 16 * program.eps * jnp.abs(
         program.q
     )
-    z_size, imbalance, support, support_noise, x_size, curvature, exit_rate, slope, slope_noise = (
+    z_size, imbalance, support, support_noise, x_size, exit_rate, slope, slope_noise = (
         program.reduce(
             largest(z),
             largest(Ctz),
             dot(program.d, z),
             dot(row_slack, jnp.abs(z)),
             largest(x),
-            largest(Px),
             largest(exits),
             dot(program.q, x),
             dot(cost_slack, jnp.abs(x)),
@@ -55,14 +54,21 @@ def certify(program: Program, tolerances: Tolerances, direction: Point, sizes: S
     infeasible = (imbalance <= accuracy * z_size) & (
         -support > jnp.maximum(support_noise, _REACH * imbalance * sizes.primal)
     )
-    P_size = program.reduce(largest(program.matrices.diagonal()))[0]
-    unbounded = (curvature <= accuracy * P_size * x_size) & (exit_rate <= accuracy * x_size)
+    unbounded = _flat(program, x, Px, x_size, accuracy) & (exit_rate <= accuracy * x_size)
     unbounded &= -slope > jnp.maximum(slope_noise, _REACH * exit_rate * sizes.dual)
-    unbounded &= program.reduce(dot(x, Px))[0] <= 16 * program.eps * _energy(program, x)
     status = jnp.where(unbounded, int(Status.DUAL_INFEASIBLE), RUNNING)
     return jnp.where(infeasible, int(Status.PRIMAL_INFEASIBLE), status).astype(jnp.int32)
 
 
-def _energy(program: Program, x: Array) -> Array:
-    x = x[: program.layout.n]
-    return program.reduce(dot(program.matrices.diagonal() * x, x))[0]
+def _flat(program: Program, x: Array, Px: Array, x_size: Array, accuracy: float) -> Array:
+    """Px is small, and either xᵀPx is all rounding or x avoids the variables that P touches."""
+    diagonal, own = program.matrices.diagonal(), x[: program.layout.n]
+    P_size, curvature, xPx, energy, touched = program.reduce(
+        largest(diagonal),
+        largest(Px),
+        dot(x, Px),
+        dot(diagonal * own, own),
+        largest(jnp.where(diagonal != 0, own, 0)),
+    )
+    cancels = (xPx <= 16 * program.eps * energy) | (touched <= accuracy * x_size)
+    return cancels & (curvature <= accuracy * P_size * x_size)

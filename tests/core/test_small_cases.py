@@ -103,8 +103,10 @@ def test_impossible_limits_need_no_iteration(problem):
     assert (solution.status, solution.iterations) == (int(Status.PRIMAL_INFEASIBLE), 0)
 
 
-def test_unbounded_linear_cost():
-    problem = {"P": np.zeros((2, 2)), "q": [-1, -2], "lb": 0}
+@pytest.mark.parametrize(
+    "problem", [{"P": np.zeros((2, 2)), "q": [-1, -2], "lb": 0}, BASE | {"P": np.diag([1, 0])}]
+)
+def test_unbounded_cost(problem):
     solution = jaxqp.solve(**problem)
     assert solution.status == int(Status.DUAL_INFEASIBLE)
     assert proves_unbounded(problem, solution, 1e-8)

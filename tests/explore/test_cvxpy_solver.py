@@ -82,7 +82,6 @@ def test_an_unbounded_model():
     assert problem.status == cp.UNBOUNDED
 
 
-@pytest.mark.xfail(reason="a ray is missed where only its rounding errors meet P", strict=False)
 def test_a_model_that_is_unbounded_in_a_variable_with_no_curvature():
     model = Model()
     model.pull.value = 1.0
