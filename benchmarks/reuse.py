@@ -117,7 +117,7 @@ def main():
         shaped = problems if arguments.long else seed_problems.in_few_shapes(problems)
         seed_problems.compare_counts(shaped, methods)
     if "clock" in arguments.parts:
-        sizes = [500, 2000, 4000] if arguments.long else [2000]
+        sizes = [500, 3000, 5000] if arguments.long else [3000]
         sizes = sizes if arguments.dense is None else arguments.dense
         problems = seed_problems.named(arguments, DEAR + CHEAP * arguments.long)
         problems += [(f"dense, n = {n}", random_problem(n)) for n in sizes]
