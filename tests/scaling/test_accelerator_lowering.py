@@ -43,3 +43,20 @@ def test_a_method_and_its_gradient_lower_for_cuda_and_tpu(name):
     products = re.findall(r"stablehlo\.dot_general .*", module)
     assert products
     assert all("HIGHEST" in product for product in products)
+
+
+@pytest.mark.parametrize("solver", ["direct", "cg"])
+def test_minimize_box_and_its_gradient_lower_for_cuda_and_tpu(solver):
+    def f(x, M):
+        return jnp.sum(jnp.cosh(M @ x - 1))
+
+    def objective(M):
+        method = jaxqp.ApproximateNewton(linear_solver=solver)
+        return jaxqp.minimize_box(f, jnp.zeros(N), -1, 1, (M,), method=method).x.sum()
+
+    stack = jax.ShapeDtypeStruct((BATCH, ROWS, N), jnp.float32)
+    with jax.enable_x64(False):
+        function = jax.jit(jax.vmap(jax.value_and_grad(objective)))
+        module = jax.export.export(function, platforms=["cuda", "tpu"])(stack).mlir_module()
+    assert not re.search(r"custom_call @\S*(jaxqp|lapack|cpu|callback)|f64", module)
+    assert all("HIGHEST" in product for product in re.findall(r"stablehlo\.dot_general .*", module))
