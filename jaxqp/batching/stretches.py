@@ -1,5 +1,6 @@
 """Cuts a jaxpr into tasks: stretches of plain arithmetic, and the equations between them."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,9 +14,10 @@ _TRIVIAL = {
 _PLAIN = _TRIVIAL | {
     "add", "bitcast_convert_type", "clamp", "concatenate", "div", "dynamic_slice", "gather",
     "integer_pow", "is_finite", "jit", "max", "min", "mul", "pad", "reduce_and", "reduce_or",
-    "reduce_sum", "rem", "select_n", "shift_left", "shift_right_arithmetic", "sign", "sqrt",
+    "rem", "select_n", "shift_left", "shift_right_arithmetic", "sign", "sqrt",
     "square", "stop_gradient", "sub", "transpose",
 }  # fmt: skip
+_LONGEST_SUM = 1024  # XLA hands long sums to a library, which it cannot call from a stretch
 
 
 class Task(NamedTuple):
@@ -70,5 +72,7 @@ def _stretch(
 
 
 def _is_plain(equation: JaxprEqn) -> bool:
+    if equation.primitive.name == "reduce_sum":
+        return math.prod(equation.invars[0].aval.shape) <= _LONGEST_SUM  # type: ignore[attr-defined]
     inner: list[Jaxpr] = list(jaxprs_in_params(equation.params))
     return equation.primitive.name in _PLAIN and all(_is_plain(e) for j in inner for e in j.eqns)
