@@ -105,7 +105,7 @@ def _differentiate(leaves: Any, tangents: Any, **params: Any) -> tuple[list[Arra
     if rule is None:
         raise NotImplementedError(f"{type(params['task']).__name__} has no derivative")
     outputs = _primitive.bind(*leaves, **params)
-    results_tree = jax.tree.structure(params["task"].shapes(tree.unflatten(leaves)[1]))
+    results_tree: Any = jax.tree.structure(params["task"].shapes(tree.unflatten(leaves)[1]))
 
     def member(arrays: Any) -> list[Any]:
         own, results, changes = arrays

@@ -142,7 +142,7 @@ class _Attempt(NamedTuple):
     factor: Any
     sound: Array
     boost: Array
-    count: Array
+    tries: Array
 
 
 def _factor(
@@ -153,12 +153,14 @@ def _factor(
     def attempt(last: _Attempt) -> _Attempt:
         factor, sound = operator.factor(last.boost * diagonal, weights)
         boost = jnp.where(sound, last.boost, _AFTER_BREAKDOWN * last.boost)
-        return _Attempt(factor, sound, boost, last.count + 1)
+        return _Attempt(factor, sound, boost, last.tries + 1)
 
     def broken(last: _Attempt) -> Array:
-        return (wanted & ~last.sound).any() & (last.count < _ATTEMPTS)
+        return (wanted & ~last.sound).any() & (last.tries < _ATTEMPTS)
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(operator.factor, diagonal, weights))
-    start = _Attempt(*blank, jnp.ones(wanted.shape, diagonal.dtype), jnp.int32(0))
+    blank, unsound = jax.tree.map(
+        jnp.zeros_like, jax.eval_shape(operator.factor, diagonal, weights)
+    )
+    start = _Attempt(blank, unsound, jnp.ones(wanted.shape, diagonal.dtype), jnp.int32(0))
     end = lax.while_loop(broken, attempt, start)
     return end.factor, end.sound

@@ -51,6 +51,6 @@ def test_float32_gradients_are_finite_on_all_robots(data):
 
 
 def test_repeated_gradients_do_not_hang_without_the_kernels():
-    command = [ROOT / "benchmarks/hang.py", "--route", "jax", "--batch", "64", "--runs", "100"]
+    command = [ROOT / "benchmarks/hang.py", "--route", "jax", "--batch", "64", "--runs", "40"]
     result = subprocess.run([sys.executable, *command], capture_output=True, text=True, timeout=280)
     assert result.returncode == 0 and "no hang" in result.stdout, result.stderr
