@@ -19,3 +19,12 @@ def data():
     if not os.environ.get("JAXQP_DATA"):
         pytest.skip("set JAXQP_DATA to the folder of public problem sets")
     return Path(os.environ["JAXQP_DATA"])
+
+
+@pytest.fixture
+def quick_compilation():
+    """For tests of small problems, whose time goes into XLA's optimization of the solver."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)

@@ -18,6 +18,8 @@ from jaxqp.kkt.regularization import Regularization
 from jaxqp.kkt.stacked import Stacked
 from jaxqp.methods.approximate_newton import Memory
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 N, SIGMA = 9, 0.1
 MUS = np.array([1e-3, 1e-4, 1e-5])
 SIDE = np.tile([-1, 0, 1], N // 3)

@@ -10,6 +10,8 @@ import scipy.special
 import jaxqp
 from jaxqp import Status
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 INF = np.inf
 
 

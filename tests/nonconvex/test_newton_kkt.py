@@ -14,6 +14,8 @@ from indefinite_cases import INF, N, embed, is_second_order_point, solve_all
 import jaxqp
 from jaxqp import NewtonKKT, Status
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 SADDLE, PEAK, TWIST = np.diag([1, -1]), -np.eye(2), [[0, 1], [1, 0]]
 
 # Each with the cost of all its local minima, and a stationary point that is none of them.
@@ -113,7 +115,8 @@ def test_derivatives_agree_with_finite_differences():
     @jax.vmap
     @jax.value_and_grad
     def loss(problem):
-        found = jaxqp.solve(**problem, method=NewtonKKT())
+        # A difference quotient divides the solver's error by the step.
+        found = jaxqp.solve(**problem, method=NewtonKKT(), atol=1e-11, rtol=1e-11)
         return weights @ jax.numpy.concatenate([found.x, found.z, found.y]) + found.objective
 
     ahead, behind = (
