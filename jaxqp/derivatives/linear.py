@@ -128,6 +128,8 @@ def _solve_chunk(
         solution = vx * columns, vz * rows / cost
         return jax.tree.map(lambda v: jnp.where(sound | jnp.isfinite(v), v, 0), solution)
 
+    if len(rhs[0]) == 1:  # outside a scan, its arithmetic is fused
+        return jax.tree.map(lambda v: v[None], solve_one((rhs[0][0], rhs[1][0])))
     return lax.map(solve_one, rhs)
 
 
