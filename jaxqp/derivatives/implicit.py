@@ -13,12 +13,13 @@ x and z are the solver's own results, so the rule can be differentiated again.
 """
 
 import functools
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqp.backends.base import Operator
 from jaxqp.backends.pieces import cut, glue
 from jaxqp.backends.sparse.analysis import Structure
 from jaxqp.data.objective import Objective
@@ -64,7 +65,8 @@ def tangent_at(
         d_vectors = d_vectors._replace(q=d_gradient)
 
     def apply(vector: Array) -> Array:
-        operator = build_operator(Products(stored, layout, settings.patterns), layout, vectors.soft)
+        products = cast(Operator, Products(stored, layout, settings.patterns))  # only multiplied by
+        operator = build_operator(products, layout, vectors.soft)
         vx, vz = cut(vector, x.size)
         Px, Cx, Ctz = operator.multiply(only(solved, vx), only(held, vz))
         return jnp.where(unknown, glue(Px + Ctz, Cx - softness * vz), vector)

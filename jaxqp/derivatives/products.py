@@ -1,7 +1,6 @@
 """Products with one problem's matrices as the user gave them, in differentiable JAX."""
 
 import dataclasses
-from typing import Any, NoReturn
 
 import jax.numpy as jnp
 from jax import Array
@@ -32,12 +31,6 @@ class Products:
         y, z = cut(z, p)
         Ctz = _times(A, of_A, y, n, transposed=True) + _times(G, of_G, z, n, transposed=True)
         return Px, Cx, Ctz
-
-    def factor(self, *_: Any) -> NoReturn:
-        raise NotImplementedError
-
-    def solve(self, *_: Any) -> NoReturn:
-        raise NotImplementedError
 
 
 def _times(

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqp.backends.members import select
 from jaxqp.backends.reductions import Reducer, dot, largest
 from jaxqp.kkt.newton import Solve
 
@@ -70,9 +71,9 @@ def refine(
         length = jnp.where(drifting & ~restart, -overlap / square, 1)
         length = jnp.where(conjugate, state.energy / bend, length)
 
-        solution = _select(restart, (0, 0), _add(state.solution, length, direction))
+        solution = select(restart, (0, 0), _add(state.solution, length, direction))
         residual = _add(state.residual, -length, image)
-        residual = _select(restart, _add(rhs, -1, residual), residual)
+        residual = select(restart, _add(rhs, -1, residual), residual)
         update = solve(*residual)
         x_change, z_change, x_size, z_size, *energies = reduce(
             *map(largest, update + solution), *map(dot, residual, update)
@@ -83,9 +84,9 @@ def refine(
         rate = jnp.where(conjugate, eps**0.25, change / state.change)
         converged = ~(x_change * rate > 8 * eps * (x_size + dual_shift * z_size))
         converged &= ~(z_change * rate > 8 * eps * (x_size + z_size))
-        solution = _select(converged & ~flat, _add(solution, 1, update), solution)
+        solution = select(converged & ~flat, _add(solution, 1, update), solution)
         return _State(
-            solution=_select(state.running, solution, state.solution),
+            solution=select(state.running, solution, state.solution),
             residual=residual,
             direction=_add(update, jnp.where(conjugate, energy / state.energy, 0), direction),
             change=change,
@@ -105,7 +106,3 @@ def refine(
 
 def _add(base: Pair, multiple: Array | int, other: Pair) -> Pair:
     return base[0] + multiple * other[0], base[1] + multiple * other[1]
-
-
-def _select(mask: Array, chosen: Pair | tuple[int, int], other: Pair) -> Pair:
-    return jnp.where(mask, chosen[0], other[0]), jnp.where(mask, chosen[1], other[1])

@@ -2,10 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqp.backends.members import select
 from jaxqp.data.solution import History, Status
 from jaxqp.kkt.newton import linearize
 from jaxqp.kkt.program import Iterate, Point, Program
@@ -123,7 +123,7 @@ def _begin(settings: Settings, setup: Setup, guess: Guess | None) -> State:
 def _advance(settings: Settings, setup: Setup, state: State) -> State:
     program = setup.program
     running, finishing = _running(settings, state), state.finish.rounds > 0
-    origin = _select(finishing, state.latest, state.interior)
+    origin = select(finishing, state.latest, state.interior)
     system = linearize(
         program, origin, state.regularization, finishing, state.finish.active, running
     )
@@ -142,7 +142,7 @@ def _advance(settings: Settings, setup: Setup, state: State) -> State:
     better = candidate.score <= state.best.score
     if step.descended is not None:
         better |= step.descended & ~failed & ~solved
-    best = _select(running & better, candidate, state.best)
+    best = select(running & better, candidate, state.best)
 
     # Only a member whose residuals resist is checked for a certificate.
     resisting = ~(measured.merit < state.best.score / 4) | (step.primal_length < 0.5)
@@ -173,10 +173,10 @@ def _advance(settings: Settings, setup: Setup, state: State) -> State:
     inner = 0 if step.inner is None else jnp.where(running, step.inner, 0)
     adapted = adapt(state.regularization, step.errors, failed)
     advanced = State(
-        interior=_select(finishing | failed, state.interior, measured.iterate),
+        interior=select(finishing | failed, state.interior, measured.iterate),
         latest=measured.iterate,
         finish=finished,
-        regularization=_select(running & ~finishing, adapted, state.regularization),
+        regularization=select(running & ~finishing, adapted, state.regularization),
         memory=memory,
         best=best,
         status=jnp.where(running, verdict, state.status),
@@ -196,7 +196,7 @@ def _running(settings: Settings, state: State) -> Array:
 def _hold(waiting: Array, old: State, new: State) -> State:
     """Restores, for `waiting` members, what a step changes whether or not a member is running."""
     names = ("interior", "latest", "finish", "idle")
-    return new._replace(**{k: _select(waiting, getattr(old, k), getattr(new, k)) for k in names})
+    return new._replace(**{k: select(waiting, getattr(old, k), getattr(new, k)) for k in names})
 
 
 def _measure(settings: Settings, setup: Setup, point: Point, memory: Any) -> Measured:
@@ -231,7 +231,3 @@ def _count_idle(state: State, measured: Measured, step: Step, finishing: Array) 
     if step.descended is not None:
         progress |= step.descended & jnp.isfinite(measured.merit)
     return jnp.where(progress, 0, idle)
-
-
-def _select(mask: Array, chosen: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)

@@ -72,7 +72,7 @@ def make_tolerances(
 
 def measure(program: Program, tolerances: Tolerances, point: Point) -> Measured:
     (x, s, z), layout, cost = point, program.layout, program.scaling.cost
-    tiny = jnp.finfo(x.dtype).tiny
+    tiny = float(jnp.finfo(x.dtype).tiny) ** 0.75  # an error over this does not overflow
     Px, Cx, Ctz = program.operator.multiply(x, z)
     dual_residual = Px + program.q + Ctz
     slack = program.d - Cx

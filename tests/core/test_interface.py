@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import inspect
+import operator
 import subprocess
 import sys
 from pathlib import Path
@@ -16,6 +17,7 @@ import jaxqp
 OPTIONS = (
     "method atol rtol max_iter warm_start smoothing gradient_smoothing elastic history verbose"
 )
+SEEDS = "reuse mu_ratio step_sum refinements correctors rescale"
 BLOCKS = "P q G h A b lb ub"
 
 #: Parameters that may be given by position, then those that are keywords only.
@@ -23,6 +25,25 @@ SIGNATURES = {
     "solve": (BLOCKS, f"h_lower {OPTIONS}"),
     "solve_problem": ("problem", OPTIONS),
     "Problem": (BLOCKS, "h_lower constant objective_sign names"),
+    "solve_batch": ("problems", "slice_size mesh progress options"),
+    "minimize_box": ("f x0 lb ub args", OPTIONS.replace(" elastic", "")),
+    "read_problem": ("path", ""),
+    "write_problem": ("problem path", ""),
+    "LinearOperator": ("matvec diagonal args", ""),
+    "Mehrotra": ("", "correctors"),
+    "ModifiedNewton": ("", f"{SEEDS} rank heuristic max_rank budget barrier barrier_tolerance"),
+    "QuasiNewton": ("", f"{SEEDS} update gentle"),
+    "Krylov": ("", "preconditioner rank threshold max_updates max_inner"),
+    "NewtonKKT": ("", "barrier published"),
+    "ApproximateNewton": (
+        "",
+        "step partial active_multipliers inactive_multipliers exponent patience linear_solver "
+        "barrier",
+    ),
+    "plot.compare": ("solutions axes", ""),
+    "plot.convergence": ("solution ax", ""),
+    "plot.path": ("problem solution ax", ""),
+    "plot.performance_profile": ("costs ax", ""),
 }
 
 #: Each layer may import only from those before it.
@@ -30,12 +51,13 @@ LAYERS = "kernels data files backends kkt methods loop batching derivatives api 
 
 
 def test_exported_names():
-    assert sorted(jaxqp.__all__) == sorted([*SIGNATURES, "Solution", "Status", "plot"])
+    exported = {*jaxqp.__all__, *(f"plot.{name}" for name in jaxqp.plot.__all__)}
+    assert exported == {*SIGNATURES, "Solution", "Status", "plot"}
 
 
 @pytest.mark.parametrize("name", SIGNATURES)
 def test_signatures(name):
-    parameters = inspect.signature(getattr(jaxqp, name)).parameters.values()
+    parameters = inspect.signature(operator.attrgetter(name)(jaxqp)).parameters.values()
     positional = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
     keywords = [p.name for p in parameters if p.kind in (p.KEYWORD_ONLY, p.VAR_KEYWORD)]
     assert (" ".join(positional), " ".join(keywords)) == SIGNATURES[name]

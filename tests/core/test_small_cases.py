@@ -138,6 +138,12 @@ def test_a_saddle_is_never_solved(P):
     assert "NewtonKKT" in repr(solution)
 
 
+def test_a_tolerance_of_zero_gives_the_best_iterate():
+    problem = BASE | {"P": [[1, 0.3], [0.3, 2]], "q": [-300.1, -100.7]}
+    solution = jaxqp.solve(**problem, atol=0, rtol=0)
+    np.testing.assert_allclose(solution.x, [1, 50.2], rtol=1e-14)
+
+
 def test_a_batch_with_an_infeasible_member():
     solution = jax.vmap(lambda u: jaxqp.solve(1.0, -3.0, lb=0.0, ub=u))(jnp.array([1.0, -1, 5]))
     assert solution.status.tolist() == [Status.SOLVED, Status.PRIMAL_INFEASIBLE, Status.SOLVED]

@@ -117,7 +117,7 @@ def grid(side):
 
 
 def expander(size):
-    return scipy.sparse.random_array((size, size), density=6 / size, rng=0)
+    return scipy.sparse.random_array((size, size), density=6 / size, random_state=0)
 
 
 @pytest.mark.parametrize(
