@@ -19,9 +19,10 @@ from jaxqp.backends.sparse.matrices import SparseMatrices
 from jaxqp.data.sparse import Pattern, SparseMatrix
 from jaxqp.kernels import library
 
-_CHUNK_BYTES = 384 << 10  # matrices and vectors of a chunk; about half of a level-2 cache
+_CHUNK_BYTES = 900 << 10  # the vectors of a chunk; most of a level-2 cache
 _VECTORS_PER_CHUNK = 24  # how many vectors an iteration keeps alive
-_LARGEST_CHUNK = 64  # a chunk waits for its slowest member
+_LARGEST_CHUNK = 272  # a power of two would put the rows of a vector in the same cache sets
+_LARGEST_JAX_CHUNK = 64  # on that route a chunk always waits for its slowest member
 _LANE_BYTES = 8 << 20  # a group's matrices; past this BLAS wins, with one problem in cache
 _LONE_LANE_FLOPS = 60_000  # a lone problem's factorization; past this BLAS wins
 _DENSE_SPEEDUP = 4  # how many dense flops cost as much as one sparse flop
@@ -103,14 +104,15 @@ def choose_route(
     if platform != "cpu":
         return Route(Backend.JAX, batch, on_cpu=False)
 
-    fitting = _CHUNK_BYTES // (matrix_bytes + _VECTORS_PER_CHUNK * (n + m) * itemsize)
+    vector_bytes = _VECTORS_PER_CHUNK * (n + m) * itemsize
     if not compiled:
-        return Route(Backend.JAX, max(1, min(batch, fitting, _LARGEST_CHUNK)))
+        fitting = _CHUNK_BYTES // (vector_bytes + 2 * matrix_bytes)
+        return Route(Backend.JAX, max(1, min(batch, fitting, _LARGEST_JAX_CHUNK)))
     if in_lanes:
         while width * itemsize > 16 and width // 2 >= batch:
             width //= 2
         groups = -(-batch // width)
-        per_core = max(1, min(fitting, _LARGEST_CHUNK // cores()) // width)
+        per_core = max(1, min(_CHUNK_BYTES // vector_bytes, _LARGEST_CHUNK) // (width * cores()))
         chunks = -(-groups // (per_core * cores()))
         # Split evenly, so that the last chunk is not mostly padding.
         return Route(Backend.LANES, width * -(-groups // chunks), width)

@@ -5,15 +5,13 @@ other threads. On a chunk that fits in cache this costs several times the arithm
 
 - Each stretch of arithmetic between two kernels becomes a call marked `xla_cpu_small_call`, which
   XLA compiles to a single task. Such a call may not contain a kernel.
-- Tasks are nested in calls of a few each. XLA runs up to eight in order, on the calling thread.
 - A loop's new state is written by one kernel, where XLA would add a task to copy each array.
 
 None of this changes a result, but XLA does not document the marks, so they are used only with the
 jaxlib series that they were tested on.
 """
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -23,11 +21,10 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
-from jaxqp.batching.stretches import Task, plan, variables
+from jaxqp.batching.stretches import Task, plan
 from jaxqp.kernels import library
 
 _TESTED_SERIES = ("0.10.",)
-_GROUP = 6  # leaves room for two tasks of XLA's own
 
 Values = dict[Var, Any]
 
@@ -47,7 +44,11 @@ def _evaluate(closed: ClosedJaxpr, *args: Any, carried: bool = False) -> list[An
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *args], strict=True))
     tasks = plan(jaxpr)
-    _run(tasks, values, set(variables(jaxpr.outvars)))
+    for task in tasks:
+        if task.plain:
+            _call_arithmetic(task, values)
+        else:
+            _bind(task.equations[0], values)
     outputs = [_read(values, variable) for variable in jaxpr.outvars]
     if carried:
         computed = {variable for task in tasks if task.plain for variable in task.results}
@@ -61,37 +62,6 @@ def _evaluate(closed: ClosedJaxpr, *args: Any, carried: bool = False) -> list[An
         for place, copy in zip(places, copies, strict=True):
             outputs[place] = copy
     return outputs
-
-
-def _run(tasks: Sequence[Task], values: Values, wanted: set[Var]) -> None:
-    """Adds to `values` the results of `tasks` that are `wanted`."""
-    size = -(-len(tasks) // _GROUP) if len(tasks) > _GROUP**2 else _GROUP
-    if len(tasks) <= _GROUP:
-        for task in tasks:
-            if task.plain:
-                _call_arithmetic(task, values)
-            else:
-                _bind(task.equations[0], values)
-        return
-    for start in range(0, len(tasks), size):
-        group, rest = tasks[start : start + size], tasks[start + size :]
-        needed = wanted.union(*(task.inputs for task in rest))
-        inputs = [v for v in variables(v for task in group for v in task.inputs) if v in values]
-        results = [v for task in group for v in task.results if v in needed]
-        if results:
-            outputs = _call(functools.partial(_run, group, wanted=needed), values, inputs, results)
-            values.update(zip(results, set_xla_metadata(outputs, inlineable="false"), strict=True))
-
-
-def _call(
-    work: Callable[[Values], None], values: Values, inputs: list[Var], results: list[Var]
-) -> list[Any]:
-    def group(*arrays: Any) -> list[Any]:
-        local = dict(zip(inputs, arrays, strict=True))
-        work(local)
-        return [local[variable] for variable in results]
-
-    return jax.jit(group)(*(values[variable] for variable in inputs))
 
 
 def _call_arithmetic(task: Task, values: Values) -> None:

@@ -1,32 +1,70 @@
 // Laying matrices out across lanes, measuring them and scaling them.
 #pragma once
 
+#include <utility>
+
 #include "register.h"
 
 namespace jaxqp::lanes {
 namespace {
 
+// Interleaves the first halves of a and b, or with `kHalf` their second halves.
+template <int kHalf, typename V, std::size_t... kLane>
+inline V Zip(V a, V b, std::index_sequence<kLane...>) {
+  constexpr int kCount = sizeof...(kLane);
+  return V{(kLane % 2 ? b : a)[kHalf * kCount / 2 + kLane / 2]...};
+}
+
+// Hands `take` each of the first `count` entries, as a register over the lanes.
+template <typename L, typename Take>
+inline void Transpose(const typename L::T* const* lanes, Index count, Take take) {
+  using V = typename L::V;
+  constexpr int kCount = L::kCount;
+  Index at = 0;
+  if constexpr (kCount > 1)
+    for (; at + kCount <= count; at += kCount) {
+      V block[kCount], zipped[kCount];
+      for (int lane = 0; lane < kCount; ++lane) block[lane] = *(const V*)(lanes[lane] + at);
+#pragma GCC unroll 4
+      for (int round = 1; round < kCount; round *= 2) {
+#pragma GCC unroll 8
+        for (int k = 0; k < kCount / 2; ++k) {
+          constexpr auto kLanes = std::make_index_sequence<kCount>{};
+          zipped[2 * k] = Zip<0>(block[k], block[k + kCount / 2], kLanes);
+          zipped[2 * k + 1] = Zip<1>(block[k], block[k + kCount / 2], kLanes);
+        }
+        for (int k = 0; k < kCount; ++k) block[k] = zipped[k];
+      }
+#pragma GCC unroll 16
+      for (int k = 0; k < kCount; ++k) take(at + k, block[k]);
+    }
+  for (; at < count; ++at) {
+    V v;
+    for (int lane = 0; lane < kCount; ++lane) L::SetLane(v, lane, lanes[lane][at]);
+    take(at, v);
+  }
+}
+
 template <typename L, typename T = typename L::T>
 void Pack(Sizes size, const Sources<T>& from, T* values, Extent* extents) {
   using V = typename L::V;
   const Index n = size.n;
-  auto gather = [](const T* const* lanes, Index at) {
-    V v;
-    for (int lane = 0; lane < L::kCount; ++lane) L::SetLane(v, lane, lanes[lane][at]);
-    return v;
-  };
-  V* P = (V*)values;
-  for (Index i = 0; i < n; ++i)
-    for (Index j = 0; j <= i; ++j)
-      P[Triangle(i) + j] =
-          from.P[0] ? T(0.5) * gather(from.P, i * n + j) + T(0.5) * gather(from.P, j * n + i) : V{};
-
-  V* C = P + Triangle(n);
-  for (Index i = 0; i < Strips(size.m) * kStrip; ++i) {
-    const T* const* block = i < from.p ? from.A : from.G;
-    const Index start = (i < from.p ? i : i - from.p) * n;
-    for (Index j = 0; j < n; ++j) C[i * n + j] = i < size.m ? gather(block, start + j) : V{};
+  V *P = (V*)values, *C = P + Triangle(n), *G = C + from.p * n;
+  if (from.P[0]) {
+    // Row by row, an entry above the diagonal comes before its mirror image.
+    Index i = 0, j = 0;
+    Transpose<L>(from.P, n * n, [&](Index, V v) {
+      if (j < i) P[Triangle(i) + j] += T(0.5) * v;
+      else P[Triangle(j) + i] = j == i ? v : T(0.5) * v;
+      if (++j == n) ++i, j = 0;
+    });
+  } else {
+    for (Index k = 0; k < Triangle(n); ++k) P[k] = V{};
   }
+  Transpose<L>(from.A, from.p * n, [&](Index k, V v) { C[k] = v; });
+  Transpose<L>(from.G, (size.m - from.p) * n, [&](Index k, V v) { G[k] = v; });
+  for (Index k = size.m * n; k < Strips(size.m) * kStrip * n; ++k) C[k] = V{};
+
   for (Index strip = 0; strip < Strips(size.m); ++strip) {
     auto empty = [&](Index j) {
       V sum{};

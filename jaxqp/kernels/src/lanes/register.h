@@ -1,7 +1,7 @@
 // One SIMD register of problems, and strided access to the vectors of a chunk.
 //
 // The kernel headers are compiled once per instruction set. They keep to internal linkage and
-// use no library templates, so the linker can never swap in code for a wider set.
+// use no library functions, so the linker can never swap in code for a wider set.
 #pragma once
 
 #include "table.h"
