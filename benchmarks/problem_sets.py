@@ -32,6 +32,7 @@ import jaxqp
 
 TOLERANCES = (1e-6, 1e-9)
 SHIFT = 0.01
+PATIENCE = 20  # seconds; a solver that needs more at 1e-6 is not tried at 1e-9
 
 
 def references(name, only):
@@ -69,6 +70,9 @@ def trial(problem, solve):
     """Whether each tolerance is met, in float64 and in extended precision, and the time at 1e-6."""
     met, notes, seconds = [], [], np.inf
     for tolerance in TOLERANCES:
+        if PATIENCE < seconds < np.inf:
+            met.append([False, False]), notes.append("not run")
+            continue
         start = time.perf_counter()
         solution = solve(tolerance)
         if tolerance == TOLERANCES[0]:

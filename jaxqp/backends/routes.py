@@ -21,7 +21,7 @@ from jaxqp.kernels import library
 
 _CHUNK_BYTES = 900 << 10  # the vectors of a chunk; most of a level-2 cache
 _VECTORS_PER_CHUNK = 24  # how many vectors an iteration keeps alive
-_LARGEST_CHUNK = 272  # a power of two would put the rows of a vector in the same cache sets
+_LARGEST_CHUNK = 256  # past this, the launch of each task is a small share of its time
 _LARGEST_JAX_CHUNK = 64  # on that route a chunk always waits for its slowest member
 _LANE_BYTES = 8 << 20  # a group's matrices; past this BLAS wins, with one problem in cache
 _LONE_LANE_FLOPS = 60_000  # a lone problem's factorization; past this BLAS wins

@@ -11,7 +11,7 @@ None of this changes a result, but XLA does not document the marks, so they are 
 jaxlib series that they were tested on.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -75,8 +75,7 @@ def _call_arithmetic(task: Task, values: Values) -> None:
         # XLA aborts on a marked call with an unused argument, which its own simplifications can
         # leave behind, and fails on one whose lone result it has split over threads. A second
         # result that reads one entry of every argument rules out both.
-        entries = (array[(0,) * array.ndim].astype(jnp.float32) for array in arrays)
-        return sum(entries, jnp.float32(0)), [local[variable] for variable in task.results]
+        return _witness(arrays), [local[variable] for variable in task.results]
 
     if inputs:
         # The barrier keeps XLA from moving a constant into the call, leaving it unused too.
@@ -86,6 +85,17 @@ def _call_arithmetic(task: Task, values: Values) -> None:
     else:
         outputs = arithmetic()[1]
     values.update(zip(task.results, outputs, strict=True))
+
+
+def _witness(arrays: Sequence[Any]) -> Any:
+    """A number that depends on all `arrays`, in as few operations as will do."""
+    totals: dict[Any, Any] = {}
+    for array in arrays:
+        entry, kind = lax.slice(array, (0,) * array.ndim, (1,) * array.ndim), array.dtype
+        join = lax.bitwise_or if kind == jnp.bool_ else lax.add
+        key = kind, array.ndim
+        totals[key] = join(totals[key], entry) if key in totals else entry
+    return sum(total.astype(jnp.float32).reshape(()) for total in totals.values())
 
 
 def _bind(equation: JaxprEqn, values: Values) -> None:

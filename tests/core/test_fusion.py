@@ -10,7 +10,6 @@ from jaxqp.batching.fusion import fused
 from jaxqp.kernels import library
 
 
-
 @pytest.mark.skipif(not library.available(), reason="needs the compiled kernels")
 @pytest.mark.parametrize("steps", [0, 5])
 def test_loops_branches_and_long_programs_give_the_same_result(steps):
