@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxqp.data.objective import Objective
 from jaxqp.data.operator import LinearOperator
+from jaxqp.data.problem import from_host
 from jaxqp.data.sparse import SparseMatrix, as_sparse, is_sparse
 
 
@@ -24,16 +25,13 @@ def as_array(value: Any, name: str) -> Any:
         value = as_sparse(value, name)
     elif not isinstance(value, jax.Array):
         try:
-            traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-            value = jnp.asarray(value) if traced else np.asarray(value)
+            value = from_host(value)
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} is not an array of numbers: {error}") from None
     if not (value.dtype.kind in "fiub" or jnp.issubdtype(value.dtype, jnp.floating)):
         gaps = value.dtype == object and any(entry is None for entry in value.flat)
         hint = "; for a limit that is absent, write inf or -inf in place of None" if gaps else ""
         raise TypeError(f"{name} must hold real numbers, got dtype {value.dtype}{hint}")
-    if isinstance(value, np.ndarray) and value.dtype.kind != "f":
-        return value.astype(float)  # JAX would wrap a large integer to 32 bits
     return value
 
 

@@ -10,7 +10,13 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
-from jaxqp.data.operator import ImplicitMatrix, LinearOperator, make_explicit, partial_jvp
+from jaxqp.data.operator import (
+    ImplicitMatrix,
+    LinearOperator,
+    make_explicit,
+    partial_jvp,
+    trace_precisely,
+)
 
 _COLOURS = 7  # products for the diagonal; a prime, so as to miss the usual widths of a grid
 
@@ -73,9 +79,7 @@ class Objective:
 
 
 def trace_objective(f: Callable[..., Any], start: Array, args: tuple[Any, ...]) -> Objective:
-    with jax.default_matmul_precision("highest"):
-        vector = jax.ShapeDtypeStruct(start.shape, start.dtype)
-        closed, result = jax.make_jaxpr(f, return_shape=True)(vector, *args)
+    closed, result = trace_precisely(f, jax.ShapeDtypeStruct(start.shape, start.dtype), args)
     if getattr(result, "shape", None) != () or not jnp.issubdtype(result.dtype, jnp.floating):
         raise ValueError(f"f must return a real scalar, got {result}")
     return Objective(start, closed.consts, jax.tree.leaves(args), closed.jaxpr)

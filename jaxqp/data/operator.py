@@ -65,6 +65,15 @@ def partial_jvp(function: Callable[[Any], Any], primal: Any, tangent: Any) -> An
     return jax.jvp(of_moving, ({k: leaves[k] for k in moving},), (moving,))[1]
 
 
+def trace_precisely(function: Callable[..., Any], vector: Any, args: Any) -> tuple[Any, Any]:
+    """A user's function as a closed jaxpr, and the shape of its result.
+
+    Its matrix products get the highest precision, which GPUs and TPUs do not give by default.
+    """
+    with jax.default_matmul_precision("highest"):
+        return jax.make_jaxpr(function, return_shape=True)(vector, *args)
+
+
 def make_explicit(operator: LinearOperator, diagonal: Any, dtype: np.dtype) -> ImplicitMatrix:
     """Trace `operator` on a vector shaped as its checked `diagonal`."""
     if not callable(operator.matvec):
@@ -72,7 +81,7 @@ def make_explicit(operator: LinearOperator, diagonal: Any, dtype: np.dtype) -> I
     if not isinstance(operator.args, tuple):
         raise TypeError(f"P.args must be a tuple, got {type(operator.args).__name__}")
     vector = jax.ShapeDtypeStruct(diagonal.shape, dtype)
-    closed, result = jax.make_jaxpr(operator.matvec, return_shape=True)(vector, *operator.args)
+    closed, result = trace_precisely(operator.matvec, vector, operator.args)
     if getattr(result, "shape", None) != vector.shape or not jnp.issubdtype(
         result.dtype, jnp.floating
     ):

@@ -75,7 +75,13 @@ class Problem:
 def _as_child(value: Any, name: str) -> Any:
     if is_sparse(value):
         return as_sparse(value, name)
-    if isinstance(value, list | tuple):  # one array, not a subtree of scalars
-        traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
-        return jax.numpy.asarray(value) if traced else np.asarray(value)
-    return value
+    # A list is one array, not a subtree of scalars.
+    return from_host(value) if isinstance(value, list | tuple) else value
+
+
+def from_host(value: Any) -> Any:
+    """A list or NumPy array as an array. Integers become floats, as JAX would wrap large ones."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return jax.numpy.asarray(value)
+    array = np.asarray(value)
+    return array.astype(float) if array.dtype.kind in "iub" else array

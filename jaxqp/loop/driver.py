@@ -93,6 +93,11 @@ def _begin(settings: Settings, setup: Setup, guess: Guess | None) -> State:
     cold = first = _measure(settings, setup, point, memory)
     if guessed is not None:
         first = _measure(settings, setup, guessed, memory)
+        # Tolerances grow with x, so a huge guess could pass although no point is feasible.
+        excused = setup.tolerances.spill * first.iterate.sizes.primal
+        usual = setup.tolerances.rtol * jnp.maximum(cold.iterate.sizes.primal, 1)
+        wild = (excused > 10 * usual) & (first.report.primal_residual > setup.tolerances.atol)
+        first = first._replace(merit=jnp.where(wild, jnp.inf, first.merit))
         status = jnp.where(
             (status == RUNNING) & (first.merit <= _EXACT), int(Status.SOLVED), status
         )

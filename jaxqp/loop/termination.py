@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqp.backends.members import where_needed
 from jaxqp.backends.reductions import dot, largest
 from jaxqp.kkt.program import Iterate, Point, Program, Sizes
 from jaxqp.loop.inputs import Report, Vectors
@@ -18,8 +19,8 @@ class Tolerances(NamedTuple):
 
     Attributes:
         cost_atol: atol for the dual residual and the gap.
-        spill: The share of the problem's overall size that any one entry may be off by. It is far
-            below rtol, so a large row or variable cannot hide an error in a small one.
+        spill: The share of the problem's overall size that any one entry may be off by. In float64
+            it is far below rtol, so a large row or variable cannot hide an error in a small one.
         row_units: For slacks; zero where the limit is infinite.
         gradient_units: For the dual residual.
         product_units: Times x, they give each variable's largest product with an entry of C.
@@ -137,6 +138,12 @@ def measure(program: Program, tolerances: Tolerances, point: Point) -> Measured:
     if program.smoothing is not None:
         gap, gap_ratio = _off_path(program, tolerances, point, gap, gap_ratio)
     merit = jnp.maximum(jnp.maximum(primal_ratio, dual_ratio), gap_ratio)
+    if x.dtype == jnp.float32:  # here the spill is large enough to hide a conflict between rows
+        merit = where_needed(
+            (merit <= 1) & (primal > tolerances.atol),
+            lambda: jnp.maximum(merit, _row_by_row(program, tolerances, x, violation)),
+            merit,
+        )
 
     # Sizes divide one another, so a point at the origin is given a small one.
     least = program.eps**0.5
@@ -152,6 +159,16 @@ def measure(program: Program, tolerances: Tolerances, point: Point) -> Measured:
         merit=jnp.where(jnp.isfinite(gap + s_z + merit), merit, jnp.inf),
         progress=s_z / (gap_size + tiny),
     )
+
+
+def _row_by_row(program: Program, tolerances: Tolerances, x: Array, violation: Array) -> Array:
+    """The worst violation, relative to what its own row's limit and largest product allow."""
+    layout, size = program.layout, jnp.abs(x[: program.layout.n])
+    ones = jnp.ones((layout.p + layout.m, x.shape[1]), x.dtype)
+    products = layout.spread(program.matrices.norms(size, ones)[2], size, sign=1)
+    own = jnp.maximum(products, jnp.abs(program.d)) * tolerances.row_units
+    allowed = tolerances.atol + tolerances.rtol * own + jnp.finfo(x.dtype).tiny
+    return program.reduce(largest(violation, tolerances.row_units / allowed))[0]
 
 
 def _priced_forces(program: Program, z: Array) -> Array:

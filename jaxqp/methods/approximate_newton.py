@@ -1,8 +1,7 @@
 """An interior-point method for bounds alone, which solves only for the variables off them."""
 
 import dataclasses
-import math
-from typing import Any, Literal, NamedTuple, get_args, get_type_hints
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +14,12 @@ from jaxqp.kkt.layout import Layout
 from jaxqp.kkt.newton import Newton
 from jaxqp.kkt.program import Iterate, Point, Program
 from jaxqp.kkt.smooth import expand
-from jaxqp.methods.base import Method, Step, check_count
+from jaxqp.methods.base import Method, Step
 from jaxqp.methods.box import barrier, directions, saddles, search
 from jaxqp.methods.box.directions import Units, hessian_times, on_rows, on_variables
 from jaxqp.methods.box.reduced import Reduced
 from jaxqp.methods.box.search import Move
+from jaxqp.methods.settings import check_choice, check_count, check_number
 
 _INACTIVE_EXPONENT = 3 / 4
 _TRIALS = 24  # step lengths to try along a Newton direction
@@ -102,12 +102,11 @@ class ApproximateNewton(Method):
 
     def __post_init__(self) -> None:
         check_count(self, "patience", least=1)
-        hints = get_type_hints(type(self))
         for name in ("step", "partial", "active_multipliers", "inactive_multipliers"):
-            _check_choice(name, getattr(self, name), get_args(hints[name]))
-        _check_choice("linear_solver", self.linear_solver, get_args(hints["linear_solver"]))
-        _check_range("exponent", self.exponent, 1)
-        _check_range("barrier", self.barrier, math.inf)
+            check_choice(self, name)
+        check_choice(self, "linear_solver")
+        check_number(self, "exponent", "(0, 1)")
+        check_number(self, "barrier", "(0, inf)")
 
     @property
     def _published(self) -> bool:
@@ -265,17 +264,3 @@ class ApproximateNewton(Method):
         errors = newton.solve_errors(program, exact, step.x, step.z, left)
         factored = (direction.size > 0) & (not self._matrix_free)
         return Step(along, primal, dual, errors, factored, direction.size.astype(jnp.int32))
-
-
-def _check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise ValueError(f"ApproximateNewton: {name} must be one of {choices}, got {value!r}")
-
-
-def _check_range(name: str, value: Any, end: float) -> None:
-    if value is None:
-        return
-    if isinstance(value, bool) or not isinstance(value, int | float):
-        raise TypeError(f"ApproximateNewton: {name} must be a number or None, got {value!r}")
-    if not 0 < value < end:
-        raise ValueError(f"ApproximateNewton: {name} must be between 0 and {end}, got {value}")

@@ -98,12 +98,3 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def _step(self, program: Program, system: Newton, memory: Any) -> tuple[Step, Any]:
         """One step. For finishing members it must be the full Newton step of `system`."""
-
-
-def check_count(method: Method, name: str, least: int = 0) -> None:
-    """Raise unless the setting `name` is an integer of at least `least`."""
-    value = getattr(method, name)
-    if isinstance(value, bool) or not isinstance(value, int):
-        raise TypeError(f"{type(method).__name__}: {name} must be an integer, got {value!r}")
-    if value < least:
-        raise ValueError(f"{type(method).__name__}: {name} must be at least {least}, got {value}")

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import numbers
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -12,11 +11,11 @@ from jaxqp.backends.split import SplitFactor, SplitMatrices
 from jaxqp.kkt.newton import Newton, Solve
 from jaxqp.kkt.program import Program
 from jaxqp.methods import constraint_preconditioner as updates
-from jaxqp.methods.base import Method, Step, check_count
+from jaxqp.methods.base import Method, Step
 from jaxqp.methods.constraint_preconditioner import Diagonals
 from jaxqp.methods.inexact import InexactStep
+from jaxqp.methods.settings import check_choice, check_count, check_number
 
-_PRECONDITIONERS = ("exact", "low_rank", "combined")
 _WORTHWHILE = 0.9  # updates go on while a step costs at most this share of the seed's step
 _ABANDON = 4  # an update is given up at this multiple of that cost,
 _GRACE = 50  # plus this many iterations
@@ -71,15 +70,8 @@ class Krylov(Method):
     max_inner: int = 500
 
     def __post_init__(self) -> None:
-        if self.preconditioner not in _PRECONDITIONERS:
-            raise ValueError(
-                f"Krylov: preconditioner must be one of {_PRECONDITIONERS}, "
-                f"got {self.preconditioner!r}"
-            )
-        if isinstance(self.threshold, bool) or not isinstance(self.threshold, numbers.Real):
-            raise TypeError(f"Krylov: threshold must be a number, got {self.threshold!r}")
-        if not self.threshold >= 1:
-            raise ValueError(f"Krylov: threshold must be at least 1, got {self.threshold}")
+        check_choice(self, "preconditioner")
+        check_number(self, "threshold", "[1, inf]", optional=False)
         check_count(self, "rank")
         check_count(self, "max_updates")
         check_count(self, "max_inner", 1)

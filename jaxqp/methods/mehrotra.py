@@ -7,8 +7,9 @@ from typing import Any
 from jaxqp.kkt import newton
 from jaxqp.kkt.newton import Newton
 from jaxqp.kkt.program import Program
-from jaxqp.methods.base import Method, Step, check_count
+from jaxqp.methods.base import Method, Step
 from jaxqp.methods.predictor_corrector import predictor_corrector
+from jaxqp.methods.settings import check_count
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxqp.backends.reductions import steepest_fall
 from jaxqp.kkt.newton import Newton
 from jaxqp.kkt.program import Iterate, Point, Program
-from jaxqp.methods.base import Step, check_count
+from jaxqp.methods.base import Step
 from jaxqp.methods.reuse import barrier, shadow
 from jaxqp.methods.reuse.seed import (
     Seed,
@@ -18,12 +18,11 @@ from jaxqp.methods.reuse.seed import (
     Taken,
     Turn,
     begin_step,
-    check_choice,
-    check_positive,
     end_step,
     seed_solve,
 )
 from jaxqp.methods.reuse.shadow import Shadow, Updates
+from jaxqp.methods.settings import check_choice, check_count, check_number
 
 
 class _Own(NamedTuple):
@@ -78,12 +77,12 @@ class ModifiedNewton(SeedMethod):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count(self, "rank")
-        check_choice(self, "heuristic", ("H1", "H2", None))
+        check_choice(self, "heuristic")
         if self.max_rank is not None:
             check_count(self, "max_rank", self.rank)
-        check_positive(self, "budget", 1)
-        check_positive(self, "barrier")
-        check_positive(self, "barrier_tolerance")
+        check_number(self, "budget", "(0, 1]")
+        check_number(self, "barrier", "(0, inf)")
+        check_number(self, "barrier_tolerance", "(0, inf)")
         if self.budget is not None and not self.rank:
             raise ValueError("ModifiedNewton: budget needs a rank of at least 1; use reuse instead")
         if self.barrier_tolerance is not None and self.barrier is None:

@@ -17,6 +17,7 @@ from jaxqp.methods.indefinite.curvature import Correction, correct
 from jaxqp.methods.indefinite.descent import Move, Rules, compliance, descend, factor_definite
 from jaxqp.methods.indefinite.rays import find_ray
 from jaxqp.methods.indefinite.units import Extent, Units, measure_extent, units_at
+from jaxqp.methods.settings import check_flag
 
 _PUBLISHED_MARGIN = 1e-5  # σ
 _REFUSED = 2  # the merit of a KKT point that is no minimum
@@ -66,9 +67,8 @@ class NewtonKKT(Method):
     published: bool = False
 
     def __post_init__(self) -> None:
-        for name, value in dataclasses.asdict(self).items():
-            if not isinstance(value, bool):
-                raise TypeError(f"NewtonKKT: {name} must be True or False, got {value!r}")
+        check_flag(self, "barrier")
+        check_flag(self, "published")
 
     @property
     def _needs_convexity(self) -> bool:
@@ -187,7 +187,7 @@ class NewtonKKT(Method):
             inner=renewed.astype(jnp.int32) + search.eigenvalues,
             unbounded=sound & unbounded,
             descended=interior & (jnp.isinf(memory.cost) | (move.gain > 16 * eps * jnp.abs(cost))),
-            may_finish=slow | (shift <= saddles.negligible_curvature(program, extent)),
+            may_finish=slow | (shift <= saddles.slight_curvature(program, extent)),
         )
         # A row that is all but touching bars a direction as well as one that is.
         degenerate = jnp.where(search.found, move.gain <= negligible, search.forked)

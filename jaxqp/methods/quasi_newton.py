@@ -16,11 +16,11 @@ from jaxqp.methods.reuse.seed import (
     Seed,
     SeedMethod,
     begin_step,
-    check_choice,
     end_step,
     seed_solve,
 )
 from jaxqp.methods.reuse.shadow import Inverse
+from jaxqp.methods.settings import check_choice, check_flag
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -53,8 +53,8 @@ class QuasiNewton(SeedMethod):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice(self, "update", ("U1", "U2", "U3"))
-        check_choice(self, "gentle", (True, False))
+        check_choice(self, "update")
+        check_flag(self, "gentle")
 
     @property
     def _gentle(self) -> bool:

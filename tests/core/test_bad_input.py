@@ -48,6 +48,12 @@ def test_mistake(change, error, message):
         jaxqp.solve(**BASE | change)
 
 
+def test_numpy_scalars_are_settings_too():
+    assert jaxqp.Krylov(rank=np.int64(5), threshold=np.float32(2)) == jaxqp.Krylov(
+        rank=5, threshold=2
+    )
+
+
 def test_a_traced_iteration_limit():
     with pytest.raises(TypeError, match="known at trace time"):
         jax.jit(lambda count: jaxqp.solve(**BASE, max_iter=count))(3)

@@ -16,7 +16,6 @@ TOLERANCE = {np.float32: 1e-5, np.float64: 1e-8}
 CERTIFICATE = {np.float32: 1e-3, np.float64: 1e-6}
 UNDECIDED = {Status.MAX_ITER, Status.NUMERICAL_ERROR}
 
-pytestmark = pytest.mark.both_routes
 dtypes = pytest.mark.parametrize("dtype", TOLERANCE)
 
 
@@ -32,6 +31,7 @@ def outcomes(problems, dtype, **options):
     return [(member(stacked, k), member(solutions, k)) for k in range(len(problems))]
 
 
+@pytest.mark.both_routes
 @dtypes
 @pytest.mark.parametrize("kind", awkward.FEASIBLE)
 def test_feasible_problems_are_solved_to_the_documented_test(kind, dtype):
@@ -50,6 +50,7 @@ def test_feasible_problems_are_solved_to_the_documented_test(kind, dtype):
     assert undecided <= (0 if dtype == np.float64 else COUNT // 20)
 
 
+@pytest.mark.both_routes
 @dtypes
 @pytest.mark.parametrize("margin", [1, 1e-2])
 def test_infeasible_problems_get_a_certificate(margin, dtype):
@@ -63,6 +64,7 @@ def test_infeasible_problems_get_a_certificate(margin, dtype):
     assert np.median([solution.iterations for _, solution in results]) <= 15
 
 
+@pytest.mark.both_routes
 @dtypes
 def test_unbounded_problems_get_a_ray(dtype):
     rng = np.random.default_rng(3)
@@ -101,6 +103,7 @@ def test_a_member_gets_the_same_answer_alone(dtype):
             np.testing.assert_allclose(alone.x, solution.x, atol=100 * TOLERANCE[dtype])
 
 
+@pytest.mark.both_routes
 def test_bad_members_change_no_bit_of_the_others():
     rng = np.random.default_rng(6)
     good = [awkward.feasible(rng, "plain")[0] for _ in range(COUNT)]

@@ -88,6 +88,22 @@ def test_float32_with_large_data():
     np.testing.assert_allclose(solution.x, [1500, -500], rtol=1e-6)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_large_variable_hides_no_conflict_between_other_rows(dtype):
+    def solve(least):
+        G = np.array([[0, 1], [0, -1]], dtype)
+        return jaxqp.solve(np.eye(2, dtype=dtype), [-1e6, 0], G, jnp.stack([2, -least]), lb=0)
+
+    solutions = jax.vmap(solve)(np.array([1, 2.1, 3], dtype))
+    assert solutions.solved.tolist() == [True, False, False]
+    np.testing.assert_allclose(solutions.x[0], [1e6, 1], rtol=1e-4)
+
+
+def test_a_large_integer_in_a_problem_does_not_wrap():
+    with jax.enable_x64(False):
+        assert jax.jit(lambda p: p.h)(jaxqp.Problem(**BASE | {"h": [10**10]})) == 1e10
+
+
 @pytest.mark.parametrize("name", INFEASIBLE)
 def test_infeasibility_is_proved_early(name):
     solution = jaxqp.solve(**INFEASIBLE[name])

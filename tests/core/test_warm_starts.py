@@ -9,6 +9,7 @@ import jaxqp
 BASE = {"P": np.eye(2), "q": [-3.0, -1.0], "G": [[1.0, 0.0]], "h": [1.0]}
 
 
+@pytest.mark.both_routes
 def test_a_solution_needs_no_further_step():
     solution = jaxqp.solve(**BASE, warm_start=jaxqp.solve(**BASE))
     assert (solution.solved, solution.iterations) == (True, 0)
@@ -22,7 +23,14 @@ def test_a_bad_guess_never_costs_the_answer(guess):
     np.testing.assert_allclose(solution.x, [1, 1], atol=1e-9)
 
 
-@pytest.mark.both_routes
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_huge_guess_does_not_excuse_infeasible_rows(dtype):
+    G = np.array([[1, -1], [-1, 1]], dtype)
+    guesses = np.outer(10.0 ** np.arange(0, 16), [1, 1]).astype(dtype)
+    solutions = jax.vmap(lambda x: jaxqp.solve(None, [0, 0], G, [-1, -1], warm_start=x))(guesses)
+    assert set(solutions.status.tolist()) == {jaxqp.Status.PRIMAL_INFEASIBLE}
+
+
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-8), (np.float32, 1e-5)])
 def test_warm_starts_in_a_scan_take_at_most_half_the_iterations(dtype, tolerance):
     problem = member(random_batch(1, 10, 20, 2), 0)

@@ -173,3 +173,10 @@ def test_bad_settings_are_named():
     for option in ("smoothing", "gradient_smoothing"):
         with pytest.raises(ValueError, match="takes neither smoothing nor gradient_smoothing"):
             jax.grad(objective)(np.zeros(2), option)
+
+
+def test_a_shallow_saddle_is_left_in_float32():
+    P = np.float32([[1, 1.001], [1.001, 1]])
+    solution = jaxqp.solve(P, [0, 0], lb=-1, ub=1, method=jaxqp.NewtonKKT())
+    assert solution.solved
+    np.testing.assert_allclose(solution.x[0] * solution.x[1], -1, atol=1e-3)

@@ -45,6 +45,18 @@ def test_a_method_and_its_gradient_lower_for_cuda_and_tpu(name):
     assert all("HIGHEST" in product for product in products)
 
 
+def test_the_products_of_an_operator_get_the_highest_precision():
+    def solve(M):
+        P = jaxqp.LinearOperator(lambda v: M.T @ (M @ v), jnp.ones(N, M.dtype))
+        return jaxqp.solve(P, M[0], lb=-1, method=jaxqp.Krylov()).x
+
+    M = jax.ShapeDtypeStruct((ROWS, N), jnp.float32)
+    module = jax.export.export(jax.jit(solve), platforms=["tpu"])(M).mlir_module()
+    products = re.findall(r"stablehlo\.dot_general .*", module)
+    assert products
+    assert all("HIGHEST" in product for product in products)
+
+
 @pytest.mark.parametrize("solver", ["direct", "cg"])
 def test_minimize_box_and_its_gradient_lower_for_cuda_and_tpu(solver):
     def f(x, M):

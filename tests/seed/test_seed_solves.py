@@ -196,12 +196,12 @@ def test_the_basic_loop_gives_the_published_counts(data):
         (ModifiedNewton, {"rank": 4, "max_rank": 2}, ValueError, "max_rank must be at least 4"),
         (ModifiedNewton, {"heuristic": "h1"}, ValueError, "heuristic must be one of"),
         (ModifiedNewton, {"budget": 0.5, "rank": 0}, ValueError, "budget needs a rank"),
-        (ModifiedNewton, {"barrier": np.nan}, ValueError, "barrier must be positive"),
+        (ModifiedNewton, {"barrier": np.nan}, ValueError, r"barrier must be in \(0, inf\)"),
         (ModifiedNewton, {"barrier_tolerance": 1e-6}, ValueError, "without barrier"),
         (QuasiNewton, {"update": "U4"}, ValueError, "update must be one of"),
-        (QuasiNewton, {"mu_ratio": 1.5}, ValueError, "mu_ratio must be positive and at most 1"),
+        (QuasiNewton, {"mu_ratio": 1.5}, ValueError, r"mu_ratio must be in \(0, 1]"),
         (QuasiNewton, {"step_sum": "1"}, TypeError, "step_sum must be a number"),
-        (QuasiNewton, {"gentle": 1}, ValueError, "gentle must be one of"),
+        (QuasiNewton, {"gentle": 1}, TypeError, "gentle must be True or False"),
     ],
 )
 def test_bad_settings_are_named(kind, settings, error, words):

@@ -34,9 +34,16 @@ def active_rows(program: Program, extent: Extent, units: Units, slack: Array, z:
     return Active(program.equality | touching, program.equality | pressed)
 
 
-def negligible_curvature(program: Program, extent: Extent) -> Array:
+def slight_curvature(program: Program, extent: Extent) -> Array:
     """Rows are held by a weight, whose rounding and whose give both come to about √eps."""
     return program.eps**0.4 * _size(extent)
+
+
+def negligible_curvature(program: Program, extent: Extent) -> Array:
+    """What the second-order test cannot tell from zero. Bounds, unlike rows, are held exactly."""
+    if program.layout.p + program.layout.m:
+        return slight_curvature(program, extent)
+    return program.eps**0.6 * _size(extent)
 
 
 def is_convex_along(program: Program, extent: Extent, held: Array) -> Array:

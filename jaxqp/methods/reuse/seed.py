@@ -17,10 +17,11 @@ from jaxqp.kkt import newton
 from jaxqp.kkt.newton import Newton, Solve
 from jaxqp.kkt.penalty import start_weights
 from jaxqp.kkt.program import Point, Program
-from jaxqp.methods.base import Method, Step, check_count
+from jaxqp.methods.base import Method, Step
 from jaxqp.methods.predictor_corrector import predictor_corrector
 from jaxqp.methods.reuse.shadow import Inverse, Shadow, Sides, shadow_at, sides_at
 from jaxqp.methods.reuse.step import Effort, held_back, reuse_step
+from jaxqp.methods.settings import check_count, check_flag, check_number
 
 # Each round of the finish factors, so it is put off until the gap is within 100 tolerances.
 _NEARLY_SOLVED = 1e6  # times the mu that no longer matters
@@ -78,9 +79,9 @@ class SeedMethod(Method):
     def __post_init__(self) -> None:
         for name in ("reuse", "refinements", "correctors"):
             check_count(self, name)
-        check_positive(self, "mu_ratio", 1)
-        check_positive(self, "step_sum", 2)
-        check_choice(self, "rescale", (True, False))
+        check_number(self, "mu_ratio", "(0, 1]")
+        check_number(self, "step_sum", "(0, 2]")
+        check_flag(self, "rescale")
 
     @property
     def _gentle(self) -> bool:
@@ -161,21 +162,3 @@ def end_step(system: Newton, seed: Seed, turn: Turn, step: Step) -> tuple[Step, 
 
 def seed_solve(program: Program, seed: Seed) -> Solve:
     return functools.partial(program.operator.solve, seed.factor)
-
-
-def check_positive(method: Method, name: str, most: float = float("inf")) -> None:
-    """Raise unless the setting `name` is None or a finite number in (0, most]."""
-    value, owner = getattr(method, name), type(method).__name__
-    if value is None:
-        return
-    if isinstance(value, bool) or not isinstance(value, int | float):
-        raise TypeError(f"{owner}: {name} must be a number or None, got {value!r}")
-    if not 0 < value <= most or value == float("inf"):
-        limit = "finite" if most == float("inf") else f"at most {most}"
-        raise ValueError(f"{owner}: {name} must be positive and {limit}, got {value}")
-
-
-def check_choice(method: Method, name: str, choices: tuple[Any, ...]) -> None:
-    value = getattr(method, name)
-    if not any(type(value) is type(choice) and value == choice for choice in choices):
-        raise ValueError(f"{type(method).__name__}: {name} must be one of {choices}, got {value!r}")
