@@ -53,13 +53,8 @@ class DenseMatrices:
         return jnp.diagonal(self.P, axis1=1, axis2=2).T
 
     def norms(self, column_scale: Array, row_scale: Array) -> tuple[Array, Array, Array]:
-        def largest(matrix: Array, axis: int) -> Array:
-            # Not every reduction of XLA's passes on a NaN.
-            magnitudes = jnp.where(jnp.isnan(matrix), jnp.inf, jnp.abs(matrix))
-            return jnp.max(magnitudes, axis=axis, initial=0).T
-
         scaled = self.scaled(column_scale, row_scale, jnp.ones_like(column_scale[:1]))
-        return largest(scaled.P, 1), largest(scaled.C, 1), largest(scaled.C, 2)
+        return norms_along(scaled.P, 1), norms_along(scaled.C, 1), norms_along(scaled.C, 2)
 
     def scaled(self, column_scale: Array, row_scale: Array, cost_scale: Array) -> Self:
         columns = column_scale.T[:, None, :]
@@ -74,7 +69,9 @@ class DenseMatrices:
         condensed = self.P + jnp.matmul(self.C.mT, weighted, precision=HIGHEST)
         boosted = (condensed + diagonal.T[:, :, None]) * base.pivot_boost(condensed.dtype)
         condensed = jnp.where(jnp.eye(len(diagonal), dtype=bool)[None], boosted, condensed)
-        triangle = self._each(lambda H: lax.linalg.cholesky(H, symmetrize_input=False), condensed)
+        triangle = each_member(
+            self.one_at_a_time, lambda H: lax.linalg.cholesky(H, symmetrize_input=False), condensed
+        )
         return CondensedFactor(triangle, weights), (triangle[:, -1, -1] > 0)[None]
 
     def solve(self, factor: CondensedFactor, rx: Array, rz: Array) -> tuple[Array, Array]:
@@ -82,13 +79,23 @@ class DenseMatrices:
             return jax.scipy.linalg.cho_solve((triangle, True), rhs)
 
         rhs = rx + _times(self.C.mT, factor.weights * rz)
-        dx = self._each(substitute, factor.triangle, rhs.T).T
+        dx = each_member(self.one_at_a_time, substitute, factor.triangle, rhs.T).T
         return dx, factor.weights * (_times(self.C, dx) - rz)
 
-    def _each(self, function: Callable[..., Array], *stacks: Array) -> Array:
-        if self.one_at_a_time:
-            return lax.map(lambda member: function(*member), stacks)
-        return jax.vmap(function)(*stacks)
+
+def each_member(one_at_a_time: bool, function: Callable[..., Array], *stacks: Array) -> Array:
+    """Maps a LAPACK-backed `function`, whose result is shaped as its last argument."""
+    if stacks[-1].size == 0:
+        return stacks[-1]
+    if one_at_a_time:
+        return lax.map(lambda member: function(*member), stacks)
+    return jax.vmap(function)(*stacks)
+
+
+def norms_along(matrices: Array, axis: int) -> Array:
+    """The largest magnitudes, as (length, B). Not every reduction of XLA's passes on a NaN."""
+    magnitudes = jnp.where(jnp.isnan(matrices), jnp.inf, jnp.abs(matrices))
+    return jnp.max(magnitudes, axis=axis, initial=0).T
 
 
 def _times(matrices: Array, vectors: Array) -> Array:

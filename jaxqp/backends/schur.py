@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqp.backends import base
-from jaxqp.backends.dense import HIGHEST
+from jaxqp.backends.dense import HIGHEST, each_member, norms_along
 
 
 class SchurFactor(NamedTuple):
@@ -39,9 +39,7 @@ class SchurMatrices:
 
     def norms(self, column_scale: Array, row_scale: Array) -> tuple[Array, Array, Array]:
         C = self.scaled(column_scale, row_scale, column_scale).C
-        magnitudes = jnp.where(jnp.isnan(C), jnp.inf, jnp.abs(C))
-        columns, rows = (jnp.max(magnitudes, axis=axis, initial=0).T for axis in (1, 2))
-        return self.diagonal(), columns, rows
+        return self.diagonal(), norms_along(C, 1), norms_along(C, 2)
 
     def scaled(self, column_scale: Array, row_scale: Array, cost_scale: Array) -> "SchurMatrices":
         C = self.C * row_scale.T[:, :, None] * column_scale.T[:, None, :]
@@ -58,7 +56,9 @@ class SchurMatrices:
         # Dependent rows make the product singular, so its rounding must be outweighed.
         boosted = (schur + 1) * base.pivot_boost(schur.dtype) ** 4
         schur = jnp.where(jnp.eye(m, dtype=bool)[None], boosted, schur)
-        triangle = self._each(lambda S: lax.linalg.cholesky(S, symmetrize_input=False).T, schur)
+        triangle = each_member(
+            self.one_at_a_time, lambda S: lax.linalg.cholesky(S, symmetrize_input=False).T, schur
+        )
         ok = jnp.isfinite(jnp.trace(triangle, axis1=1, axis2=2))[None]
         return SchurFactor(triangle, diagonal, roots), ok
 
@@ -67,7 +67,7 @@ class SchurMatrices:
             return jax.scipy.linalg.cho_solve((triangle.T, True), rhs)
 
         rhs = factor.roots * (self.multiply(rx / factor.diagonal, rz)[1] - rz)
-        dz = factor.roots * self._each(substitute, factor.triangle, rhs.T).T
+        dz = factor.roots * each_member(self.one_at_a_time, substitute, factor.triangle, rhs.T).T
         return (rx - self.multiply(rx, dz)[2]) / factor.diagonal, dz
 
     def soften(self, factor: SchurFactor, extra: Array) -> SchurFactor:
@@ -79,10 +79,3 @@ class SchurMatrices:
         growth = jnp.sqrt(1 + extra.T / pivots**2)[:, :, None]
         scale = jnp.where(jnp.eye(len(extra), dtype=bool)[None], growth, 1 / growth)
         return factor._replace(triangle=factor.triangle * scale)
-
-    def _each(self, function, *stacks: Array) -> Array:  # type: ignore[no-untyped-def]
-        if stacks[-1].size == 0:
-            return stacks[-1]
-        if self.one_at_a_time:
-            return lax.map(lambda member: function(*member), stacks)
-        return jax.vmap(function)(*stacks)
