@@ -20,7 +20,8 @@ from jaxqp.methods.protocol import MethodSettings, Traits
 class Request(NamedTuple):
     """The options that bear on the choice. See `Traits`."""
 
-    softened: bool
+    elastic: bool
+    smoothed: bool
     keeps_seed: bool
     single_precision: bool
     max_iter: int

@@ -5,6 +5,7 @@ import functools
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxqp.api import options
@@ -73,7 +74,8 @@ def settle(static: Static, arrays: Arrays) -> tuple[Settings, Checked]:
         return arrays[name] is not None
 
     request = Request(
-        softened=has("elastic") or has("smoothing"),
+        elastic=has("elastic"),
+        smoothed=has("smoothing"),
         keeps_seed=static.keep_seed or _seed_of(arrays) is not None,
         single_precision=static.compute_dtype == np.float32,
         max_iter=static.max_iter,
@@ -100,13 +102,20 @@ def settle(static: Static, arrays: Arrays) -> tuple[Settings, Checked]:
         compute_dtype=static.compute_dtype,
         default_atol=not has("atol"),
         default_rtol=not has("rtol"),
-        thorough=not has("atol"),
         history=static.history or static.verbose,
+        P_precision=_narrow_precision(arrays["P"]),
     )
     if static.keep_seed:
         length = room_for_seed(settings, matrices.structure, matrices.stored)
         settings = dataclasses.replace(settings, seed_length=length)
     return settings, matrices
+
+
+def _narrow_precision(P: object) -> float:
+    """The rounding unit of a matrix of half-precision numbers, and otherwise 0."""
+    dtype = getattr(P, "dtype", None)
+    narrow = dtype is not None and jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4
+    return float(jnp.finfo(dtype).eps) if narrow else 0
 
 
 def _seed_of(arrays: Arrays) -> jax.Array | None:

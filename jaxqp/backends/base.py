@@ -67,13 +67,6 @@ class Matrices(Protocol):
         """Whether kernels do the work, so that even a small solve costs only its flops."""
 
     @property
-    def update_limit(self) -> int:
-        """How many rank-one updates are cheaper than a factorization; 0 if there is no `update`."""
-
-    def update(self, factor: Factor, diagonal_change: Array, weights: Array) -> Factor:
-        """The factor for a changed diagonal and new weights, by a rank-one update per change."""
-
-    @property
     def stored_length(self) -> int:
         """How many numbers `store` gives for each member; 0 if a factor cannot be stored."""
 
@@ -111,22 +104,15 @@ class Matrices(Protocol):
 
 
 class Plain:
-    """The defaults of a back end whose factor can be neither updated nor kept between solves."""
+    """The defaults of a back end whose factor cannot be kept between solves."""
 
     @property
     def is_compiled(self) -> bool:
         return False
 
     @property
-    def update_limit(self) -> int:
-        return 0
-
-    @property
     def stored_length(self) -> int:
         return 0
-
-    def update(self, factor: Factor, diagonal_change: Array, weights: Array) -> Factor:
-        raise NotImplementedError("update_limit is 0")
 
     def store(self, factor: Factor) -> Array:
         raise NotImplementedError("stored_length is 0")
@@ -155,11 +141,6 @@ def pivot_boost(dtype: DTypeLike) -> float:
 
 def dense_factor_flops(n: int, m: int) -> int:
     return m * n * n + n**3 // 3
-
-
-def dense_update_limit(n: int) -> int:
-    """An update has about 1 / n of the flops of a factorization, and does them more slowly."""
-    return 4 + n // 4
 
 
 def dense_solve_flops(n: int, m: int) -> int:

@@ -100,30 +100,6 @@ class DenseMatrices(base.Factorable):
         return dx, factor.weights * (_times(self.C, dx) - rz)
 
     @property
-    def update_limit(self) -> int:
-        return base.dense_update_limit(self.C.shape[2])
-
-    def update(
-        self, factor: CondensedFactor, diagonal_change: Array, weights: Array
-    ) -> CondensedFactor:
-        """Every member makes its largest change first, so that no matrix on the way is singular."""
-        members, _, n = self.C.shape
-        units = jnp.broadcast_to(jnp.eye(n, dtype=weights.dtype), (members, n, n))
-        rows, everyone = jnp.concatenate([units, self.C], axis=1), jnp.arange(members)
-
-        def change(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            triangle, left = state
-            k = jnp.argmax(jnp.where(left == 0, -jnp.inf, left), axis=0)
-            triangle = each_member(
-                self.one_at_a_time, _add_outer, rows[everyone, k], left[k, everyone], triangle
-            )
-            return triangle, left.at[k, everyone].set(0)
-
-        changes = jnp.concatenate([diagonal_change, weights - factor.weights])
-        start = factor.triangle, jnp.where(jnp.isfinite(changes), changes, 0)
-        return CondensedFactor(lax.while_loop(lambda s: s[1].any(), change, start)[0], weights)
-
-    @property
     def stored_length(self) -> int:
         return self.C.shape[2] ** 2 + self.m
 
@@ -133,20 +109,6 @@ class DenseMatrices(base.Factorable):
     def restore(self, stored: Array) -> CondensedFactor:
         members, _, n = self.C.shape
         return CondensedFactor(stored[: n * n].T.reshape(members, n, n), stored[n * n :])
-
-
-def _add_outer(row: Array, weight: Array, triangle: Array) -> Array:
-    """The Cholesky factor of L Lᵀ + weight · row rowᵀ.
-
-    With v = L⁻¹ row it is L times the factor of I + weight · v vᵀ, which is known in closed form
-    (Gill, Golub, Murray and Saunders, 1974).
-    """
-    v = jax.scipy.linalg.solve_triangular(triangle, row, lower=True)
-    after = 1 + weight * jnp.cumsum(v * v)
-    before = jnp.concatenate([jnp.ones_like(after[:1]), after[:-1]])
-    later = lax.cumsum((triangle * v[None])[:, 1:], axis=1, reverse=True)
-    mixed = jnp.pad(later, ((0, 0), (0, 1))) * (weight * v / before)[None]
-    return triangle * jnp.sqrt(after / before)[None] + mixed * jnp.sqrt(before / after)[None]
 
 
 def stack_rows(stored: Stored, like: jax.ShapeDtypeStruct) -> Array:

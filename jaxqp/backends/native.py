@@ -50,7 +50,7 @@ class NativeMatrices(base.Factorable):
             (m, n), of_P, of_C = patterns.C.shape, patterns.P, patterns.C
             pairs = np.c_[of_P.rows, of_P.columns], np.c_[of_C.rows + n, of_C.columns]
             places = np.concatenate(pairs, dtype=np.int32).reshape(-1)
-        lengths = calls.measure(backend, n, m, like.dtype.itemsize)
+        lengths = calls.measure(backend, like.dtype.itemsize, n, m)
         flops = base.dense_factor_flops(n, m), base.dense_solve_flops(n, m)
         values = _pack(backend, n, m, lengths, [places], stored, patterns is not None, like)
         return cls(backend, n, m, lengths, *flops, (), values)
@@ -110,17 +110,6 @@ class NativeMatrices(base.Factorable):
         return True
 
     @property
-    def update_limit(self) -> int:
-        return 0 if self.indices else base.dense_update_limit(self.n)
-
-    def update(self, factor: Array, diagonal_change: Array, weights: Array) -> Array:
-        operands = factor, self.values, *self._pair(diagonal_change, weights)
-        like = jax.ShapeDtypeStruct(self.values.shape[1:], self.values.dtype)
-        lengths = self.lengths.factor, self.lengths.scratch
-        name, sizes = f"{self.backend}_update", (self.n, self.m)
-        return calls.call(name, sizes, (), operands, lengths, like, in_place=True)[0]
-
-    @property
     def stored_length(self) -> int:
         return self.lengths.factor
 
@@ -136,7 +125,7 @@ class NativeMatrices(base.Factorable):
 
     def submatrix(self, places: Array) -> Self:
         size = len(places)
-        lengths = calls.measure(self.backend, size, 0, self.values.dtype.itemsize)
+        lengths = calls.measure(self.backend, self.values.dtype.itemsize, size, 0)
         like = jax.ShapeDtypeStruct((1,), self.values.dtype)
         operands = self.values, places.astype(jnp.int32)[:, None]
         sizes = self.n, self.m, size

@@ -45,7 +45,7 @@ class Rule(Protocol[Shared, Operands, Results]):
 
     @property
     def task(self) -> Task[Shared, Operands, Results]:
-        """What gives the results that the rule is applied to. It may take more care than usual."""
+        """What gives the results that the rule is applied to. They may go on past the usual ones."""
 
     def __call__(
         self, shared: Shared, operands: Operands, results: Results, changes: Operands
@@ -69,9 +69,13 @@ def batched_call(
         tree=tree,
         shared=len(jax.tree.leaves(shared)),
         batch=(),
-        results=tuple((result.shape, jnp.dtype(result.dtype)) for result in results),
+        results=_types(results),
     )
     return jax.tree.unflatten(results_tree, outputs)
+
+
+def _types(results: Sequence[Any]) -> Types:
+    return tuple((result.shape, jnp.dtype(result.dtype)) for result in results)
 
 
 def _abstract(
@@ -135,8 +139,8 @@ def _differentiate(
     rule, tree, shared = params["rule"], params["tree"], params["shared"]
     if rule is None:
         raise NotImplementedError(f"{type(params['task']).__name__} has no derivative")
-    outputs = _primitive.bind(*leaves, **params | {"task": rule.task})
-    results_tree: Any = jax.tree.structure(params["task"].shapes(tree.unflatten(leaves)[1]))
+    shapes, results_tree = jax.tree.flatten(rule.task.shapes(tree.unflatten(leaves)[1]))
+    outputs = _primitive.bind(*leaves, **params | {"task": rule.task, "results": _types(shapes)})
 
     def member(arrays: tuple[list, list, list]) -> list[Array | None]:
         own, results, changes = arrays
@@ -155,9 +159,10 @@ def _differentiate(
 
     changes = [None if internals.is_zero(t) else t for t in tangents[shared:]]
     found = members(params["batch"], (list(leaves[shared:]), outputs, changes))
+    outputs = outputs[: len(params["results"])]
     return outputs, [
         internals.zero_tangent(output) if tangent is None else tangent
-        for output, tangent in zip(outputs, found, strict=True)
+        for output, tangent in zip(outputs, found, strict=False)
     ]
 
 

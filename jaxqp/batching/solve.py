@@ -1,7 +1,6 @@
 """The solver as a batched call."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -22,12 +21,12 @@ from jaxqp.data.operator import ImplicitMatrix
 from jaxqp.internals import Target
 from jaxqp.kkt.cost import QuadraticCost, SmoothCost
 from jaxqp.loop import kept
-from jaxqp.loop.group import outcome_shapes, shared_seed, solve_group
+from jaxqp.loop.group import outcome_shapes, solve_group, stages_for
 from jaxqp.loop.inputs import Outcome, Settings, Vectors
 
 Operands = tuple[Stored, Vectors]
 
-_LEAST_SHARING = 32  # members
+_LARGE_BATCH = 32  # enough members to fill any register
 
 
 def solve_member(
@@ -80,76 +79,38 @@ class Solve:
                 objectives = Objectives(stored.P, route, members, matrix_free)
                 model = objectives.expand(objectives.start)
                 cost, vectors = SmoothCost(objectives, model.value), vectors._replace(q=model.q)
-                return solve_group(settings, lambda: model.matrices, cost, vectors, linear=False)
-            pack = functools.partial(route.pack, stored, settings.patterns, shared, members)
-            return solve_group(settings, pack, QuadraticCost(), vectors, stored.P is None)
+                return solve_group(settings, model.matrices, cost, vectors, linear=False)
+            matrices = route.pack(stored, settings.patterns, shared, members)
+            return solve_group(settings, matrices, QuadraticCost(), vectors, stored.P is None)
 
-        if _share_a_seed(settings, route, batch, stored, vectors):
-            vectors = vectors._replace(
-                seed=self._shared_seed(route, batch, shared, stored, vectors)
-            )
         return map_groups(
             solve, route, batch, stored, vectors, settings.dtype, emit=not holds_functions(stored)
         )
-
-    def _shared_seed(
-        self, route: Route, batch: tuple[int, ...], structure: Any, stored: Stored, vectors: Vectors
-    ) -> Array:
-        """That of the first member, as a batch of one."""
-        first = (slice(1),) * len(batch)
-        length = _stored_length(
-            self.settings, route, structure, jax.tree.map(lambda a: a[(0,) * len(batch)], stored)
-        )
-        settings = dataclasses.replace(
-            self.settings, seed_length=kept.seed_length(self.settings, length)
-        )
-        if not route.native:
-            route = dataclasses.replace(route, group=1)
-
-        def prepare(stored: Stored, vectors: Vectors) -> Array:
-            matrices = route.pack(stored, settings.patterns, structure, vectors.q.shape[1])
-            return shared_seed(settings, matrices, QuadraticCost(), vectors, stored.P is None)
-
-        vectors = jax.tree.map(lambda vector: vector[first], vectors._replace(guess=None))
-        return map_groups(prepare, route, (1,) * len(batch), stored, vectors, settings.dtype)
-
-
-def _share_a_seed(
-    settings: Settings, route: Route, batch: tuple[int, ...], stored: Stored, vectors: Vectors
-) -> bool:
-    """Whether the members have the same matrices, and are enough to repay a call of its own."""
-    if (
-        holds_functions(stored)
-        or vectors.seed is not None
-        or settings.method.capabilities.matrix_free
-    ):
-        return False
-    shared = all(math.prod(matrix.shape[: len(batch)]) == 1 for matrix in jax.tree.leaves(stored))
-    return (
-        shared
-        and not jax.export.is_symbolic_dim(size := math.prod(batch))
-        and size >= _LEAST_SHARING
-    )
 
 
 def room_for_seed(settings: Settings, structure: Any, stored: Stored) -> int:
     """The length of `Solution.seed`, which is needed before the batch has picked the route."""
     if holds_functions(stored) or settings.method.capabilities.matrix_free:
-        return kept.seed_length(settings, 0)
+        return kept.seed_length(settings, [])
     target = {"cpu": Target.THIS_CPU, "gpu": Target.GPU}.get(jax.default_backend(), Target.OTHER)
-    routes = (route_for(settings, target, (size,), structure) for size in (1, _LEAST_SHARING))
-    lengths = (_stored_length(settings, route, structure, stored) for route in routes)
-    return kept.seed_length(settings, max(lengths))
+    routes = {route_for(settings, target, (size,), structure) for size in (1, _LARGE_BATCH)}
+    return max(_seed_length(settings, route, structure, stored) for route in routes)
 
 
-def _stored_length(settings: Settings, route: Route, structure: Any, stored: Stored) -> int:
-    def factor(stored: Stored, structure: Any) -> Array:
+def _seed_length(settings: Settings, route: Route, structure: Any, stored: Stored) -> int:
+    layout = settings.layout
+
+    def seed(stored: Stored, structure: Any) -> Array:
         matrices = route.pack(stored, settings.patterns, structure, 1)
-        return jnp.zeros(matrices.stored_length, bool)
+        q, d = (jnp.zeros((k, 1), route.dtype) for k in (layout.n + layout.violations, layout.rows))
+        soft = jnp.zeros((layout.violations, 1), bool) if layout.elastic else None
+        vectors = Vectors(q, d, None, soft, q[:1], q[:1], None)
+        exact = stages_for(settings, matrices, QuadraticCost(), vectors)[0]
+        return jnp.zeros(kept.seed_length(settings, exact.stored_lengths()), bool)
 
     one = jax.tree.map(lambda a: jax.ShapeDtypeStruct((1, *a.shape), settings.dtype), stored)
     with jax.enable_x64(True):
-        return len(jax.eval_shape(factor, one, structure))
+        return len(jax.eval_shape(seed, one, structure))
 
 
 def holds_functions(stored: Stored) -> bool:

@@ -41,6 +41,7 @@ def tangent_at(
     d_vectors: Vectors,
 ) -> Outcome:
     """How `outcome` changes with the data. It is linear in the changes, and differentiable."""
+    assert outcome.sensitivity is not None
     layout, sensitivity = settings.layout, lax.stop_gradient(outcome.sensitivity)
 
     # Selecting, never multiplying, by `solved` keeps an unsolved member's NaN out at every order.

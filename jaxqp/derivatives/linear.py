@@ -28,7 +28,7 @@ from jaxqp.loop.scaling import scale_matrices
 
 _FLAT, _FLAT_ROWS = 64, 2  # the roundings in a computed curvature along x, and along the rows
 #: Where rounding has blurred a singular P, ρ must dwarf the blur for its null space to show.
-_ABOVE_RIDGE = 100
+_ABOVE_BLUR = 100
 _ATTEMPTS = 5
 _AFTER_BREAKDOWN = 100  # how much ρ grows
 
@@ -40,7 +40,7 @@ class _System(NamedTuple):
     held: Array
     scaling: Scaling
     dual_shift: Array
-    ridge: Array
+    blur: Array
     precision: Array
 
 
@@ -136,14 +136,14 @@ def _solve_group(
     curvature = jnp.pad(jnp.abs(matrices.diagonal()), ((0, layout.violations), (0, 0)))
     curvature = jnp.where(curvature > 0, curvature, 1)
     weights = jnp.where(system.held, 1 / (softness + dual_shift), 0)
-    primal_shift += _ABOVE_RIDGE * system.ridge
+    primal_shift += _ABOVE_BLUR * system.blur
     factor, sound = _factor(operator, primal_shift * curvature, weights, system.solved)
 
     # Curvature below this counts as none. The rounding of P changes it at first order, and that of
     # the rows at second order, by noise whose norm grows with the square root of the size.
     eps = float(jnp.finfo(curvature.dtype).eps)
     row_noise = system.precision * (layout.n**0.5 + (layout.p + layout.m) ** 0.5) / 2
-    flat = (_FLAT * eps + 2 * system.ridge) * curvature, _FLAT_ROWS * eps + row_noise**2
+    flat = (_FLAT * eps + 2 * system.blur) * curvature, _FLAT_ROWS * eps + row_noise**2
 
     def multiply(vx: Array, vz: Array) -> Pair:
         Px, Cx, Ctz = operator.multiply(vx, vz)

@@ -29,7 +29,7 @@ class _Rule:
     @property
     def task(self) -> Solve:
         """A derivative needs the active set, however loose the tolerance is."""
-        return Solve(dataclasses.replace(self.settings, thorough=True))
+        return Solve(dataclasses.replace(self.settings, differentiated=True))
 
     def __call__(
         self, shared: Structure | None, operands: Operands, results: Outcome, changes: Operands
@@ -37,7 +37,7 @@ class _Rule:
         (stored, vectors), (d_stored, d_vectors) = operands, changes
         if vectors.gradient_smoothing is not None:
             vectors, d_vectors = _on_path(vectors), _on_path(d_vectors)
-            central = solve_differentiably(self.settings, shared, stored, vectors)
+            central = solve_differentiably(self.task.settings, shared, stored, vectors)
             results = _where_solved(central, results)
         return tangent_at(self.settings, shared, stored, vectors, results, d_stored, d_vectors)
 

@@ -17,7 +17,7 @@ def measure_violations(
     It is measured, because a price at or below the tolerance leaves the variable t undetermined.
     Under smoothing it is t, which is the smooth version that the objective pays for.
     """
-    layout, sensitivity = settings.layout, outcome.sensitivity
+    layout = settings.layout
     if vectors.soft is None:
         return jnp.zeros(layout.m, outcome.x.dtype)
     x, t = outcome.x[: layout.n], outcome.x[layout.n :]
@@ -26,10 +26,13 @@ def measure_violations(
     excess = (layout.spread(Cx, x) - vectors.d)[layout.sides]
     # A row that is held at its limit is over it by rounding half of the time.
     tolerance = vectors.atol + vectors.rtol * jnp.abs(vectors.d[layout.sides])
-    least = jnp.where(sensitivity.binding[-layout.violations :], tolerance, 0)
+    pressed = lax.stop_gradient(outcome.z[-layout.violations :]) > 0
+    least = jnp.where(pressed, tolerance, 0)
     violated = vectors.soft & (excess > least)
     excess = jnp.where(violated & jnp.isfinite(excess), excess, 0)
-    value = jnp.where(sensitivity.smoothed[-layout.violations :], t, excess)
+    value = excess
+    if vectors.smoothing is not None:
+        value = jnp.where(pressed & (vectors.smoothing > 0), t, excess)
 
     # The derivative is that of t, which follows `gradient_smoothing`, wherever t has a price.
     moving = jnp.where(vectors.q[layout.n :] > 0, t, excess)

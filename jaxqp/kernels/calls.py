@@ -62,12 +62,13 @@ def call(
 
 
 @functools.lru_cache(maxsize=1024)
-def measure(backend: str, n: int, m: int, itemsize: int) -> Lengths:
+def measure(backend: str, itemsize: int, *sizes: int) -> Lengths:
     """What a dense back end's layout takes, which is the same for registers of any width."""
     kernel = library.address(f"{backend}_lengths", itemsize, _NARROWEST_REGISTER // itemsize)
     assert kernel is not None
     lengths = (ctypes.c_int64 * len(Lengths._fields))()
-    _KERNEL(kernel)((ctypes.c_void_p * 1)(ctypes.addressof(lengths)), (ctypes.c_int64 * 2)(n, m), 0)
+    given = (ctypes.c_int64 * len(sizes))(*sizes)
+    _KERNEL(kernel)((ctypes.c_void_p * 1)(ctypes.addressof(lengths)), given, 0)
     return Lengths(*lengths)
 
 

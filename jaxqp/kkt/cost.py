@@ -45,7 +45,7 @@ class SmoothCost:
         return self.objectives.start
 
     def model_at(self, program: Program, x: Array) -> Program:
-        """The finish may step out of the box, where the cost need not be defined. It then gets the
+        """A step may lead out of the box, where the cost need not be defined. It then gets the
         QP of the nearest point inside."""
         model = self.objectives.expand(jnp.clip(x, *box_of(program)))
         return dataclasses.replace(

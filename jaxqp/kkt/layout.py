@@ -62,7 +62,14 @@ class Layout:
 
     @property
     def two_sided(self) -> bool:
-        return (self.upper and self.lower) or (self.ub and self.lb)
+        return bool(self.paired_kinds)
+
+    @property
+    def paired_kinds(self) -> tuple[str, ...]:
+        """The kinds of row that have another side."""
+        return ("upper", "lower") * (self.upper and self.lower) + ("ub", "lb") * (
+            self.ub and self.lb
+        )
 
     @property
     def sides(self) -> slice:
@@ -99,6 +106,10 @@ class Layout:
         blocks = self.split(rows)
         on_G = net(blocks.upper, blocks.lower, self.m)
         return glue(cut(rows, self.p)[0], on_G), net(blocks.ub, blocks.lb, self.n)
+
+    def stored(self, rows: Array) -> Array:
+        """The values on the rows of [A; G], where both sides of a row have the same."""
+        return cut(rows, self.p + self.m)[0]
 
     def opposite(self, rows: Array) -> Array:
         """For each row, the value at its other side; zero where it has none."""

@@ -4,9 +4,6 @@ Linearizing Px + q + Cᵀz = 0, Cx + s = d and s∘z = target, and eliminating d
 
     P dx + Cᵀdz = -(Px + q + Cᵀz),       C dx - (s / z) dz = (d - Cx) - target / z,
     ds = target / z - s - (s / z) dz.
-
-A Newton step on an active set is the same system, with s / z zero on the set and infinite off it.
-So one factorization of a group serves members in either phase.
 """
 
 from typing import NamedTuple
@@ -23,14 +20,13 @@ class Newton(NamedTuple):
     """The system for a target of zero.
 
     Attributes:
-        point: Where it is taken. s is zero on rows that are not inequalities of the interior phase.
+        point: Where it is taken. s is zero on rows that are not inequalities.
         rx, rz: The right-hand side.
         softness: s / z where s is positive, else zero.
         inverse_z: 1 / z where s is positive, else zero.
-        held: The rows whose equation is in force. Steps take the other multipliers to zero.
+        held: The rows whose equation is in force, which are those with a finite limit.
         primal_shift, dual_shift: The regularization ρ and δ, in the units of the problem.
         weights: 1 / (softness + δ), which is what a back end factors with.
-        finishing: The members that take a full step on their active set.
         running: The members whose step matters.
     """
 
@@ -44,7 +40,6 @@ class Newton(NamedTuple):
     primal_shift: Array
     dual_shift: Array
     weights: Array
-    finishing: Array
     running: Array
 
     @property
@@ -53,36 +48,24 @@ class Newton(NamedTuple):
 
 
 def linearize(
-    program: Program,
-    iterate: Iterate,
-    regularization: Regularization,
-    finishing: Array,
-    active: Array,
-    running: Array,
+    program: Program, iterate: Iterate, regularization: Regularization, running: Array
 ) -> Newton:
-    """The system at `iterate`; for `finishing` members, the one on the rows marked `active`."""
-    x, s, z = iterate.point
-    interior = program.inequality & ~finishing
-    s = jnp.where(interior, s, 0)
-    inverse_z = jnp.where(interior, 1 / z, 0)
+    (x, s, z), held = iterate.point, program.equality | program.inequality
+    inverse_z = jnp.where(program.inequality, 1 / z, 0)
     softness = s * inverse_z
     balance = iterate.sizes.primal / iterate.sizes.dual
     dual_shift = regularization.dual * balance
-    held = program.equality | interior | (finishing & active)
-    # A row that is let go acts as if its slack were `far`, which gives dz = -z to rounding.
-    far = iterate.sizes.primal / program.eps
     return Newton(
         point=Point(x, s, z),
         sizes=iterate.sizes,
         rx=-iterate.dual_residual,
-        rz=jnp.where(held, iterate.slack, far),
+        rz=jnp.where(held, iterate.slack, 0),
         softness=softness,
         inverse_z=inverse_z,
         held=held,
-        primal_shift=regularization.primal / balance,
+        primal_shift=regularization.primal / balance + program.least_shift,
         dual_shift=dual_shift,
-        weights=jnp.where(held, 1, z) / jnp.where(held, softness + dual_shift, far),
-        finishing=finishing,
+        weights=jnp.where(held, 1 / (softness + dual_shift), 0),
         running=running,
     )
 
@@ -110,7 +93,7 @@ def solve_errors(
         largest(dz, nearness),
     )
     noise = 100 * program.eps * sizes.primal * sizes.dual
-    floor = jnp.maximum(jnp.where(system.finishing, 0, sizes.mu), noise)
+    floor = jnp.maximum(sizes.mu, noise)
     dual_need = jnp.maximum(dual_residual, floor / sizes.primal)
     primal_need = jnp.maximum(primal_residual, floor)
     dual_bias, primal_bias = system.primal_shift * dx_size, system.dual_shift * dz_size

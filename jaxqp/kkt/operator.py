@@ -119,10 +119,3 @@ class Shifted(Operator):
         self, stored: StoredSolve[Extra], diagonal: Array, weights: Array, rx: Array, rz: Array
     ) -> tuple[Pair, Extra]:
         return self.operator.solve_with(stored, diagonal + self.shift, weights, rx, rz)
-
-
-def with_ridge(operator: Operator, share: Array) -> Operator:
-    """The operator with this share of its own diagonal added to P."""
-    ridge = share * jnp.abs(operator.matrices.diagonal())
-    ridge = jnp.pad(ridge, ((0, operator.layout.violations), (0, 0)))
-    return Shifted(operator.matrices, operator.layout, operator, ridge)

@@ -11,7 +11,6 @@ from jax.typing import DTypeLike
 from jaxqp.backends.base import Matrices
 from jaxqp.kkt.layout import Layout
 from jaxqp.kkt.operator import Operator
-from jaxqp.kkt.seed import Seed
 
 
 class Scaling(NamedTuple):
@@ -77,7 +76,8 @@ class Program:
         count: How many inequalities there are, but at least 1.
         smoothing: The slack × multiplier to end at, or None.
         farthest: The largest magnitude of a finite limit.
-        seed: One that an earlier solve or step left, which `init` may start from.
+        least_shift: What must be added to P's diagonal, as rounding has made it indefinite.
+        stiffness: A weight on the equalities with which P is convex, if it is only along them.
     """
 
     layout: Layout
@@ -92,7 +92,8 @@ class Program:
     count: Array
     smoothing: Array | None
     farthest: Array | float = math.inf
-    seed: Seed | None = None
+    least_shift: Array | float = 0
+    stiffness: Array | float = 1
 
     def at(self, x: Array) -> "Program":
         """The QP that matches the cost at x. A QP is its own."""
@@ -113,6 +114,15 @@ class Point(NamedTuple):
     x: Array
     s: Array
     z: Array
+
+
+class Report(NamedTuple):
+    """The measures of a point that the user sees, in their units."""
+
+    objective: Array
+    primal_residual: Array
+    dual_residual: Array
+    gap: Array
 
 
 class Sizes(NamedTuple):

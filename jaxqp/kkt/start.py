@@ -12,13 +12,6 @@ _PRICE_SHARE = 0.1
 _SATISFIED_WEIGHT = 0.3
 
 
-def start_weights(program: Program) -> Array:
-    """Stiff on the equalities, and lighter on the inequalities that hold at x = 0."""
-    stiff = program.eps**-0.25
-    weights = jnp.where(program.d < 0, 1, _SATISFIED_WEIGHT).astype(program.d.dtype)
-    return jnp.where(program.equality, stiff, jnp.where(program.inequality, weights, 0))
-
-
 def cold_start(program: Program) -> tuple[Point, Seed]:
     """A well-centred interior point of the right size, and the seed that found it.
 
@@ -26,16 +19,20 @@ def cold_start(program: Program) -> tuple[Point, Seed]:
     Pulling toward the limit instead, as is usual, lets a distant limit drag x away.
     """
     d, inequality = program.d, program.inequality
-    weights = start_weights(program)
-    seed, _ = program.operator.factor(jnp.full_like(program.q, program.eps**0.4), weights)
+    # The penalty is stiff on the equalities, and lighter on the inequalities that hold at x = 0.
+    stiff = jnp.maximum(program.full(program.eps**-0.25), program.stiffness)
+    weights = jnp.where(d < 0, 1, _SATISFIED_WEIGHT).astype(d.dtype)
+    weights = jnp.where(program.equality, stiff, jnp.where(inequality, weights, 0))
+    diagonal = jnp.full_like(program.q, program.eps**0.4) + program.least_shift
+    seed, _ = program.operator.factor(diagonal, weights)
     # The price of a violation is left out of the cost: it goes to the multiplier of t ≥ 0.
     gradient, prices = cut(program.q, program.layout.n)
     gradient = glue(gradient, jnp.zeros_like(prices))
     x, y = program.operator.solve(seed, -gradient, jnp.where(inequality, jnp.minimum(d, 0), d))
-    return centred_point(program, x, y), seed
+    return _centred_point(program, x, y), seed
 
 
-def centred_point(program: Program, x: Array, y: Array) -> Point:
+def _centred_point(program: Program, x: Array, y: Array) -> Point:
     """x with positive slacks and multipliers of its size, and y as those of the equalities."""
     layout, d, inequality = program.layout, program.d, program.inequality
     gradient, prices = cut(program.q, layout.n)
@@ -64,13 +61,3 @@ def centred_point(program: Program, x: Array, y: Array) -> Point:
     s, z = jnp.where(slack > 0, larger, smaller), jnp.where(slack > 0, smaller, larger) / balance
     z = jnp.where(inequality, z, jnp.where(program.equality, y, 0))
     return Point(x, jnp.where(inequality, s, 0), z)
-
-
-def guessed_point(program: Program, x: Array, multipliers: Array | None) -> Point:
-    """A warm start in scaled units, on the boundary: it is where the finish begins."""
-    scaling = program.scaling
-    z: Array = jnp.zeros_like(program.d)
-    if multipliers is not None:
-        z = multipliers * scaling.cost / scaling.rows
-        z = jnp.where(program.equality | (program.inequality & (z > 0)), z, 0)
-    return Point(x / scaling.columns, jnp.zeros_like(z), z)

@@ -22,6 +22,14 @@ def where_needed(mask: Array, compute: Callable[[], Tree], other: Tree) -> Tree:
     return lax.cond(mask.any(), lambda: select(mask, compute(), other), lambda: other)
 
 
+def only_if(branch: bool, needed: Array, compute: Callable[[], Tree], other: Tree) -> Tree:
+    """`compute()`, for which `other` will do unless it is `needed`.
+
+    Without `branch` it is always computed, as on a device a branch costs more than it saves.
+    """
+    return lax.cond(needed, compute, lambda: other) if branch else compute()
+
+
 def repeat(count: int, body: Callable[[Array, Tree], Tree], state: Tree) -> Tree:
     """`lax.fori_loop` from 0. That would make a `scan`, which the compiled route lacks."""
     steps = lax.while_loop(

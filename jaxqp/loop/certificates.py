@@ -20,23 +20,31 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqp.kkt.iterative import solve_closely
+from jaxqp.kkt.newton import Newton
 from jaxqp.kkt.operator import Operator
 from jaxqp.kkt.program import Point, Program, Sizes
-from jaxqp.linalg.members import select, where_needed
+from jaxqp.linalg.members import only_if, select
 from jaxqp.linalg.reductions import Reduction, dot, largest, reduce, steepest_fall
 from jaxqp.loop import thresholds
 from jaxqp.loop.setup import Setup
+from jaxqp.loop.termination import Measured
+from jaxqp.methods.protocol import Step
 
 _CHECK_ROUNDING = thresholds.FLOAT64_ROUNDINGS * 2.0**-52
 
 
-class Certificate(NamedTuple):
-    """A ray or multipliers, the other being zero, and whether they are a proof."""
+class Candidate(NamedTuple):
+    """A ray and multipliers, and which of them may be a proof, or after `prove`, is one.
+
+    Attributes:
+        vouched: Whether the method has itself shown that the ray is one.
+    """
 
     x: Array
     z: Array
     infeasible: Array
     unbounded: Array
+    vouched: Array
 
 
 class _Cleaning(NamedTuple):
@@ -47,38 +55,61 @@ class _Cleaning(NamedTuple):
     round: Array
 
 
-def certify(
+def no_candidate(program: Program) -> Candidate:
+    no = program.full(False, bool)
+    return Candidate(jnp.zeros_like(program.q), jnp.zeros_like(program.d), no, no, no)
+
+
+def watch(
+    setup: Setup, program: Program, system: Newton, step: Step, new: Measured, best_merit: Array
+) -> Candidate:
+    """What an interior step is a candidate for. It is looked at if residuals resist or x leaps."""
+    resists = ~(new.merit < best_merit / 4) | (step.primal_length < 0.5)
+    unsolved = jnp.minimum(new.merit, best_merit) > 1
+    suspect = (resists & unsolved) | (new.iterate.sizes.primal > 4 * system.sizes.primal)
+    suspect &= system.running
+    found = no_candidate(program)
+    if program.cost.is_quadratic:
+        found = only_if(
+            program.matrices.is_compiled,
+            suspect.any(),
+            lambda: examine(setup, program, system.point, system.sizes, step.direction, suspect),
+            found,
+        )
+    if step.unbounded is False:
+        return found
+    vouched = unsolved & step.unbounded
+    ray = no_candidate(program)._replace(x=step.direction.x, unbounded=vouched, vouched=vouched)
+    return select(vouched, ray, found)
+
+
+def examine(
     setup: Setup, program: Program, origin: Point, sizes: Sizes, step: Point, suspect: Array
-) -> Certificate:
-    """What the `step` from `origin` proves, for the members that are `suspect`."""
+) -> Candidate:
+    # Where steps are blocked, the multipliers themselves grow into the better candidate.
+    (fall,) = reduce(steepest_fall(step.z, jnp.where(program.inequality, origin.z, 0)))
+    z = as_multipliers(program, jnp.where(fall * thresholds.BLOCKED > 1, origin.z, step.z))
+    infeasible, unbounded = _is_promising(setup, program, origin, sizes, step.x, z)
     no = jnp.zeros_like(suspect)
-    nothing = Certificate(jnp.zeros_like(step.x), jnp.zeros_like(step.z), no, no)
-
-    def examine() -> Certificate:
-        # Where steps are blocked, the multipliers themselves grow into the better candidate.
-        (fall,) = reduce(steepest_fall(step.z, jnp.where(program.inequality, origin.z, 0)))
-        blocked = fall * thresholds.BLOCKED > 1
-        x, z = step.x, _as_multipliers(program, jnp.where(blocked, origin.z, step.z))
-        infeasible, unbounded = _is_promising(setup, program, origin, sizes, x, z)
-        unbounded &= ~infeasible
-        start = _Cleaning(
-            jnp.where(unbounded, x, 0),
-            jnp.where(infeasible, z, 0),
-            suspect & (infeasible | unbounded),
-            no,
-            jnp.int32(0),
-        )
-        end = lax.while_loop(
-            lambda state: state.pending.any(),
-            lambda state: _clean(setup, program, sizes, infeasible, state),
-            start,
-        )
-        return Certificate(end.x, end.z, end.proved & infeasible, end.proved & unbounded)
-
-    return lax.cond(suspect.any(), examine, lambda: nothing)
+    return Candidate(step.x, z, suspect & infeasible, suspect & unbounded & ~infeasible, no)
 
 
-def _as_multipliers(program: Program, dz: Array) -> Array:
+def prove(setup: Setup, program: Program, candidate: Candidate, x_size: Array) -> Candidate:
+    """The candidate once it is cleaned, and what it then proves. x was of this size where found."""
+    x, z, dual, unbounded, vouched = candidate
+    pending = (dual | unbounded) & ~vouched
+    start = _Cleaning(
+        jnp.where(unbounded, x, 0), jnp.where(dual, z, 0), pending, vouched, jnp.int32(0)
+    )
+    end = lax.while_loop(
+        lambda state: state.pending.any(),
+        lambda state: _clean(setup, program, x_size, dual, state),
+        start,
+    )
+    return Candidate(end.x, end.z, end.proved & dual, end.proved & unbounded, vouched)
+
+
+def as_multipliers(program: Program, dz: Array) -> Array:
     """The nearest thing to `dz` with the signs of a multiplier."""
     z = dz - program.layout.opposite(dz) if program.layout.two_sided else dz
     return jnp.where(program.equality | (program.inequality & (z > 0)), z, 0)
@@ -95,11 +126,13 @@ def _curvature(program: Program, x: Array, Px: Array) -> tuple[Reduction, Reduct
     return dot(x, Px), dot(program.matrices.diagonal() * own, own)
 
 
-def _gains(setup: Setup, program: Program, sizes: Sizes, x: Array, z: Array) -> tuple[Array, Array]:
+def _gains(
+    setup: Setup, program: Program, x_size: Array, x: Array, z: Array
+) -> tuple[Array, Array]:
     """-dᵀz and -qᵀx, less what the tolerance or the rounding of the data could explain."""
     least, coarsest = setup.least, jnp.maximum(setup.precision.C, setup.precision.limits)
     rounding = thresholds.ROUNDINGS * jnp.maximum(coarsest, program.eps)
-    x_size = jnp.minimum(sizes.primal, thresholds.LARGEST_GUESS * least.scales.most_x)
+    x_size = jnp.minimum(x_size, thresholds.LARGEST_GUESS * least.scales.most_x)
     on_rows = jnp.minimum(least.atol * program.scaling.rows, least.floor * x_size)
     on_rows += jnp.maximum(least.rtol, rounding) * jnp.abs(program.d)
     on_rows += jnp.where(program.eps < setup.precision.C, rounding * x_size, 0)
@@ -127,7 +160,7 @@ def _is_promising(
         largest(jnp.where(diagonal != 0, own, 0)),
     )
     near, reach = thresholds.NEAR_CERTIFICATE, thresholds.REACH
-    conflict, descent = _gains(setup, program, sizes, x, z)
+    conflict, descent = _gains(setup, program, sizes.primal, x, z)
     flat = (xPx <= near * energy) | (touched <= near * x_size)
     return (
         (imbalance <= near * z_size) & (conflict > reach * explained),
@@ -136,7 +169,7 @@ def _is_promising(
 
 
 def _clean(
-    setup: Setup, program: Program, sizes: Sizes, dual: Array, state: _Cleaning
+    setup: Setup, program: Program, x_size: Array, dual: Array, state: _Cleaning
 ) -> _Cleaning:
     """Checks the candidates, multipliers where `dual` and rays elsewhere, and cleans the rest."""
     x, z, operator = state.x, state.z, program.operator
@@ -148,12 +181,12 @@ def _clean(
         jnp.maximum(thresholds.DATA_ROUNDINGS * eps, _CHECK_ROUNDING)
         for eps in (setup.precision.P, setup.precision.C)
     )
-    share = jnp.where(dual, of_C, of_P + 2 * setup.ridge)
+    share = jnp.where(dual, of_C, of_P + 2 * setup.convexity.blur)
     worst = reduce(
         largest(jnp.maximum(jnp.abs(on_variables) - share * variable_terms, 0)),
         largest(jnp.maximum(jnp.abs(on_rows) - of_C * row_terms, 0)),
     )
-    gains = jnp.where(dual, *_gains(setup, program, sizes, x, z))
+    gains = jnp.where(dual, *_gains(setup, program, x_size, x, z))
     flat = _is_flat(setup, program, x, Px, terms[0])
     hopeful = state.pending & (gains > 0) & jnp.isfinite(gains)
     proved = hopeful & flat & (worst[0] + worst[1] == 0)
@@ -168,7 +201,8 @@ def _clean(
         least = jnp.where(late, jnp.maximum(*worst) / thresholds.NOISE_SHARE, 0)
         return jax.tree.map(lambda vector: jnp.where(jnp.abs(vector) > least, vector, 0), cleaned)
 
-    x, z = where_needed(pending, project, (x, z))
+    branch = program.matrices.is_compiled
+    x, z = select(pending, only_if(branch, pending.any(), project, (x, z)), (x, z))
     return _Cleaning(x, z, pending, state.proved | proved, state.round + 1)
 
 
@@ -178,7 +212,7 @@ def _is_flat(setup: Setup, program: Program, x: Array, Px: Array, terms: Array) 
     The errors of Px partly cancel in xᵀPx, so this is sharper than the test of each entry.
     """
     curvature, energy, summed = reduce(*_curvature(program, x, Px), dot(jnp.abs(x), terms))
-    blurred = thresholds.BLURRED * setup.precision.P + 2 * setup.ridge
+    blurred = thresholds.BLURRED * setup.precision.P + 2 * setup.convexity.blur
     return curvature <= blurred * energy + _CHECK_ROUNDING * summed
 
 

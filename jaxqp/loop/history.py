@@ -1,12 +1,11 @@
-"""The per-iteration record."""
+"""The per-iteration record. An entry is a `History` with one row."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqp.data.solution import History
-from jaxqp.kkt.newton import Newton
-from jaxqp.kkt.program import Program
+from jaxqp.kkt.program import Program, Report
 from jaxqp.kkt.regularization import Errors
 from jaxqp.linalg.pieces import cut
 from jaxqp.loop.inputs import Settings
@@ -20,42 +19,39 @@ def recorded_variables(n: int) -> int:
     return n if n <= _LONGEST_RECORDED_X else 0
 
 
-def begin(program: Program, settings: Settings, first: Measured, start: Start) -> History | None:
-    """A table with the starting point as its first entry, if one was asked for."""
+def allocate(settings: Settings, program: Program) -> History | None:
+    """An empty table, if one was asked for."""
     if not settings.history:
         return None
-    zero, no = program.full(0), program.full(False, bool)
-    errors = Errors(zero, zero, zero, zero)
-    step = Step(start.point, zero, zero, errors, start.factorizations, start.inner_iterations)
-
-    def allocate(values: Array) -> Array:
-        table = jnp.zeros((settings.max_iter + 1, *values.shape), values.dtype)
-        return table.at[0].set(values)
-
-    return jax.tree.map(allocate, _entry(program, first, step, no)._replace(updated=no))
+    entry = on_active_set(program, Report(*[program.full(0)] * 4), program.q)
+    return jax.tree.map(lambda a: jnp.zeros((settings.max_iter + 1, *a.shape), a.dtype), entry)
 
 
-def record(
-    program: Program,
-    history: History | None,
-    measured: Measured,
-    step: Step,
-    system: Newton,
-    iteration: Array,
-) -> History | None:
-    """Writes each running member's entry at its own `iteration`."""
-    if history is None:
-        return None
-    members = jnp.arange(iteration.shape[1], dtype=jnp.int32)
-    place = jnp.where(system.running, iteration, len(history.mu))[0]
-    return jax.tree.map(
-        lambda table, values: table.at[place, :, members].set(values.T, mode="drop"),
-        history,
-        _entry(program, measured, step, system.finishing),
+def record(history: History, entry: History | None, who: Array, iteration: Array) -> History:
+    """Writes each of these members' entry at its own `iteration`."""
+    return jax.tree.map(lambda table, values: _write(table, values, who, iteration), history, entry)
+
+
+def mark_factored(history: History, who: Array, iteration: Array) -> History:
+    return history._replace(
+        factored=_write(history.factored, who, who, iteration),
+        updated=_write(history.updated, ~who, who, iteration),
     )
 
 
-def _entry(program: Program, measured: Measured, step: Step, finishing: Array) -> History:
+def _write(table: Array, values: Array, who: Array, iteration: Array) -> Array:
+    members = jnp.arange(iteration.shape[1], dtype=jnp.int32)
+    place = jnp.where(who, iteration, len(table))[0]
+    return table.at[place, :, members].set(values.T, mode="drop")
+
+
+def on_active_set(program: Program, report: Report, x: Array) -> History:
+    one, yes, n = program.full(1), program.full(True, bool), recorded_variables(program.layout.n)
+    inner = program.full(0, jnp.int32)
+    return History(*report, program.full(0), one, one, ~yes, yes, yes, inner, cut(x, n)[0])
+
+
+def in_interior(program: Program, measured: Measured, step: Step) -> History:
     n, iterate = recorded_variables(program.layout.n), measured.iterate
     factored, mu = program.full(step.factorizations, jnp.int32) > 0, program.full(step.mu)
     return History(
@@ -65,21 +61,28 @@ def _entry(program: Program, measured: Measured, step: Step, finishing: Array) -
         dual_step=step.dual_length,
         factored=factored,
         updated=~factored,
-        finishing=finishing,
+        finishing=jnp.zeros_like(factored),
         inner=program.full(step.inner_iterations, jnp.int32),
         x=cut(iterate.point.x * program.scaling.columns, n)[0],
     )
 
 
-def padded(history: History, iterations: Array) -> History:
-    """One member's record, with NaN for the numbers after its last entry.
+def at_start(program: Program, first: Measured, start: Start) -> History:
+    zero = program.full(0)
+    errors = Errors(zero, zero, zero, zero)
+    step = Step(start.point, zero, zero, errors, start.factorizations, start.inner_iterations)
+    return in_interior(program, first, step)._replace(updated=zero > 0)
 
-    The loop leaves zeros there, so that `jax_debug_nans` is quiet unless a history is returned.
+
+def padded(history: History, iterations: Array) -> History:
+    """One member's record, with NaN, 0 or False after its last entry.
+
+    The loop leaves no NaN there, so that `jax_debug_nans` is quiet unless a history is returned.
     """
     unused = jnp.arange(len(history.mu), dtype=jnp.int32) > iterations
 
     def pad(table: Array) -> Array:
-        after = unused.reshape(-1, *[1] * (table.ndim - 1))
-        return jnp.where(after, jnp.nan, table) if table.dtype.kind == "f" else table
+        filler = jnp.full((), jnp.nan if table.dtype.kind == "f" else 0, table.dtype)
+        return jnp.where(unused.reshape(-1, *[1] * (table.ndim - 1)), filler, table)
 
     return jax.tree.map(pad, history)

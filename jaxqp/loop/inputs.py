@@ -9,7 +9,7 @@ from jax import Array
 from jaxqp.backends.base import Patterns
 from jaxqp.data.solution import History
 from jaxqp.kkt.layout import Layout
-from jaxqp.kkt.program import Scaling
+from jaxqp.kkt.program import Report, Scaling
 from jaxqp.methods.protocol import MethodSettings
 
 RUNNING = -1  # the status of a member that has none yet
@@ -28,8 +28,9 @@ class Settings:
         dtype, compute_dtype: The type of the data and of the results, and the one to work in, or
             None for the platform's.
         default_atol, default_rtol: Whether the user left them to the solver.
-        thorough: Whether the finish is tried again after an interior point passes.
+        differentiated: Whether the solve is for a derivative, and must give a `Sensitivity`.
         seed_length: That of the seed to leave for a later solve, or 0 for none.
+        P_precision: The rounding unit of P, if it came in a narrower type than `dtype`.
     """
 
     layout: Layout
@@ -40,9 +41,10 @@ class Settings:
     compute_dtype: np.dtype | None
     default_atol: bool
     default_rtol: bool
-    thorough: bool
     history: bool
+    differentiated: bool = False
     seed_length: int = 0
+    P_precision: float = 0
 
 
 class Guess(NamedTuple):
@@ -74,15 +76,6 @@ class Vectors(NamedTuple):
     seed: Array | None = None
 
 
-class Report(NamedTuple):
-    """The measures of a point that the user sees, in their units."""
-
-    objective: Array
-    primal_residual: Array
-    dual_residual: Array
-    gap: Array
-
-
 class Sensitivity(NamedTuple):
     """What the derivative needs to know beyond x and z.
 
@@ -91,14 +84,15 @@ class Sensitivity(NamedTuple):
         smoothed: The rows held on the central path.
         scaling: One that balances the KKT matrix at the solution.
         dual_shift: The regularization δ that the last steps needed.
-        ridge, precision: The share of its diagonal that was added to P, and the precision of C.
+        blur, precision: The share of its diagonal by which rounding has blurred a singular P, and
+            the precision of the rows.
     """
 
     binding: Array
     smoothed: Array
     scaling: Scaling
     dual_shift: Array
-    ridge: Array
+    blur: Array
     precision: Array
 
 
@@ -112,6 +106,6 @@ class Outcome(NamedTuple):
     iterations: Array
     factorizations: Array
     inner_iterations: Array
-    sensitivity: Sensitivity
     history: History | None
     seed: Array | None
+    sensitivity: Sensitivity | None

@@ -1,6 +1,6 @@
 """Why a member starts again, and on what problem.
 
-- A warm start that the finish cannot make a solution of gives way to the method's own start.
+- Where rounding stops the steps, the problem is scaled in the other of two ways.
 - Rows that are inconsistent by less than the tolerance have no solution for the iteration to find,
   and their multipliers grow without end. The limits are then moved to what the iterate attains.
   Rows that are dependent only to the precision of the data stay inconsistent by about as much at
@@ -19,7 +19,6 @@ from jax import Array
 
 from jaxqp.kkt.program import Iterate, Program
 from jaxqp.kkt.regularization import Regularization
-from jaxqp.linalg.members import where_needed
 from jaxqp.linalg.reductions import dot, largest, reduce
 from jaxqp.loop import thresholds
 from jaxqp.loop.setup import Setup
@@ -31,19 +30,20 @@ class Attempt(NamedTuple):
     """The problem that each member is being solved as.
 
     Attributes:
-        d, dead_band: The limits, and the residual that counts as zero. Positive once they moved.
+        moved, dead_band: How far the limits were moved, and the residual that then counts as zero.
         ray, seeking: A ray that was found, and whether only a feasible point is now sought.
     """
 
-    d: Array
+    moved: Array
     dead_band: Array
     ray: Array
     seeking: Array
+    rescaled: Array
 
     def applied(self, setup: Setup) -> tuple[Program, Tolerances]:
         program = setup.program
-        program = dataclasses.replace(program, d=self.d, q=jnp.where(self.seeking, 0, program.q))
-        return program, setup.aim._replace(dead_band=self.dead_band)
+        d, q = program.d + self.moved, jnp.where(self.seeking, 0, program.q)
+        return dataclasses.replace(program, d=d, q=q), setup.aim._replace(dead_band=self.dead_band)
 
     def limit(self, setup: Setup, weights: Regularization) -> Regularization:
         """On moved limits δ stays large, or the rounding of dependent rows would act as a row."""
@@ -52,14 +52,17 @@ class Attempt(NamedTuple):
 
 
 class Stall(NamedTuple):
-    """The largest primal residual, and the long steps in a row that failed to halve it."""
+    """The largest primal residual, the long steps in a row that failed to halve it, and whether
+    that is reason to ask if the rows are inconsistent."""
 
     residual: Array
     steps: Array
+    suspect: Array
 
 
 def first_attempt(program: Program) -> Attempt:
-    return Attempt(program.d, program.full(0), jnp.zeros_like(program.q), program.full(False, bool))
+    no = program.full(False, bool)
+    return Attempt(jnp.zeros_like(program.d), program.full(0), jnp.zeros_like(program.q), no, no)
 
 
 def next_attempt(
@@ -68,19 +71,17 @@ def next_attempt(
     """After some members `stalled` on inconsistent rows, and others `found` a ray."""
     residual = jnp.where(stalled, _primal_residual(setup.program, at), 0)
     band = thresholds.DEAD_BAND * reduce(largest(residual))[0] + setup.precision.C * at.sizes.primal
-    return Attempt(
-        d=last.d - residual,
+    return last._replace(
+        moved=last.moved - residual,
         dead_band=jnp.where(stalled, band, last.dead_band),
         ray=jnp.where(found, ray, last.ray),
         seeking=last.seeking | found,
     )
 
 
-def watch(
-    setup: Setup, program: Program, stall: Stall, measured: Measured, length: Array
-) -> tuple[Stall, Array]:
-    """The stall after an interior step, and whether the rows have shown to be inconsistent."""
-    iterate, least = measured.iterate, setup.least
+def watch(program: Program, stall: Stall, measured: Measured, length: Array) -> Stall:
+    """The stall after an interior step of this `length`."""
+    iterate = measured.iterate
     residual, sizes = _primal_residual(program, iterate), iterate.sizes
     size, unpaid = reduce(largest(residual), dot(residual, iterate.point.z))
     resists = (size > stall.residual / 2) & (length > 0.5)
@@ -88,29 +89,24 @@ def watch(
     # A residual at the level of rounding does no harm unless it keeps the point from passing.
     gap_tolerance = program.count * sizes.least_mu / thresholds.DEEPEST_GAP
     harmful = (measured.infeasibility > 1) | (jnp.abs(unpaid) > gap_tolerance)
-    harmful &= size > thresholds.ROUNDINGS * program.eps * sizes.primal
+    harmful &= (size > thresholds.ROUNDINGS * program.eps * sizes.primal) & (measured.merit > 1)
+    return Stall(size, steps, harmful & (steps >= thresholds.STALLS_WITHIN_ROUNDING))
 
-    def is_inconsistent() -> Array:
-        limits, coarsest = (
-            jnp.abs(program.d),
-            jnp.maximum(setup.precision.C, setup.precision.limits),
-        )
-        x_size = jnp.minimum(sizes.primal, thresholds.LARGEST_GUESS * least.scales.most_x)
-        rounding = 2 * coarsest * (limits + 2 * x_size)
-        tolerance = jnp.minimum(least.atol * program.scaling.rows, least.floor * x_size)
-        tolerance += least.rtol * limits
-        over = reduce(
-            *(largest(jnp.maximum(jnp.abs(residual) - a, 0)) for a in (rounding, tolerance))
-        )
-        small = (over[0] == 0) | ((over[1] == 0) & (steps >= thresholds.STALLS_WITHIN_TOLERANCE))
-        # A residual that no step can remove is orthogonal to the columns of C.
-        x, operator = jnp.zeros_like(program.q), program.operator
-        net, terms = operator.multiply(x, residual)[2], operator.magnitudes(x, residual)[2]
-        net, terms = reduce(largest(net), largest(terms))
-        return small & (net <= thresholds.ORTHOGONAL * terms)
 
-    asked = harmful & (steps >= thresholds.STALLS_WITHIN_ROUNDING)
-    return Stall(size, steps), where_needed(asked, is_inconsistent, jnp.zeros_like(asked))
+def are_inconsistent(setup: Setup, program: Program, stall: Stall, iterate: Iterate) -> Array:
+    """Whether the residual is small, and no step can remove it."""
+    residual, least, limits = _primal_residual(program, iterate), setup.least, jnp.abs(program.d)
+    x_size = jnp.minimum(iterate.sizes.primal, thresholds.LARGEST_GUESS * least.scales.most_x)
+    rounding = 2 * jnp.maximum(setup.precision.C, setup.precision.limits) * (limits + 2 * x_size)
+    tolerance = jnp.minimum(least.atol * program.scaling.rows, least.floor * x_size)
+    tolerance += least.rtol * limits
+    over = reduce(*(largest(jnp.maximum(jnp.abs(residual) - a, 0)) for a in (rounding, tolerance)))
+    small = (over[0] == 0) | ((over[1] == 0) & (stall.steps >= thresholds.STALLS_WITHIN_TOLERANCE))
+    # Such a residual is orthogonal to the columns of C.
+    x, operator = jnp.zeros_like(program.q), program.operator
+    net, terms = operator.multiply(x, residual)[2], operator.magnitudes(x, residual)[2]
+    net, terms = reduce(largest(net), largest(terms))
+    return small & (net <= thresholds.ORTHOGONAL * terms)
 
 
 def _primal_residual(program: Program, iterate: Iterate) -> Array:

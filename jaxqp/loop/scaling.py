@@ -6,12 +6,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqp.backends.base import Matrices
+from jaxqp.data.problem import INFINITE_LIMIT
 from jaxqp.kkt.layout import Layout
 from jaxqp.kkt.program import Scaling
+from jaxqp.linalg.members import where_needed
 from jaxqp.linalg.pieces import cut
 from jaxqp.linalg.powers import inverse_power
 from jaxqp.linalg.reductions import dot, largest, reduce
-from jaxqp.loop import thresholds
+from jaxqp.loop import thresholds, units
 
 
 class Norms(NamedTuple):
@@ -29,7 +31,26 @@ class _Passes(NamedTuple):
     done: Array
 
 
-def equilibrate(matrices: Matrices, start: Scaling, norms: Norms) -> Scaling:
+def choose_scales(
+    layout: Layout, matrices: Matrices, q: Array, d: Array, norms: Norms, other: Array
+) -> Scaling:
+    """Equilibrates from the user's units, or from natural ones if the data contradicts the result.
+
+    Members that want the `other` scaling get the one that would not have been chosen.
+    """
+    limits, rows = jnp.where(jnp.abs(d) < INFINITE_LIMIT, d, 0), jnp.ones_like(norms.C_rows)
+    scales = _equilibrate(matrices, Scaling(jnp.ones_like(q), rows, _cost_scale(norms, q)), norms)
+    estimates = units.estimate_sizes(layout, matrices.diagonal(), q, limits)
+
+    def from_natural_units() -> Scaling:
+        start = units.natural_units(matrices, layout, estimates, limits)
+        return _equilibrate(matrices, start, Norms(*matrices.norms(*start[:2])))
+
+    natural = units.are_contradicted(estimates, scales.columns) != other
+    return where_needed(natural, from_natural_units, scales)
+
+
+def _equilibrate(matrices: Matrices, start: Scaling, norms: Norms) -> Scaling:
     """Scales for the columns and the rows of [A; G] that bring every norm near 1.
 
     It begins at `start`, under which the matrices have these `norms`, and keeps that scale of cost.
@@ -53,7 +74,7 @@ def equilibrate(matrices: Matrices, start: Scaling, norms: Norms) -> Scaling:
     return Scaling(end.columns, end.rows, cost)
 
 
-def cost_scale(norms: Norms, q: Array) -> Array:
+def _cost_scale(norms: Norms, q: Array) -> Array:
     """Normalizing the cost before the rest makes the result independent of its units."""
     P_total, q_total = reduce(dot(norms.P_columns, jnp.ones_like(q)), dot(q, jnp.sign(q)))
     return inverse_power(jnp.maximum(P_total, q_total) / len(q), root=1)

@@ -6,48 +6,46 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqp.backends.base import Matrices
 from jaxqp.data.problem import INFINITE_LIMIT
 from jaxqp.data.solution import Status
 from jaxqp.kkt.elastic import build_operator
 from jaxqp.kkt.layout import Layout
-from jaxqp.kkt.operator import with_ridge
-from jaxqp.kkt.program import Cost, Program
-from jaxqp.kkt.seed import Seed, fresh_seed
-from jaxqp.linalg.pieces import cut
+from jaxqp.kkt.program import Program, Scaling
 from jaxqp.linalg.reductions import dot, largest, reduce
-from jaxqp.loop import kept
 from jaxqp.loop import scaling as scale
 from jaxqp.loop.convexity import Convexity, check_convexity
 from jaxqp.loop.inputs import RUNNING, Settings, Vectors
 from jaxqp.loop.precision import Precision, find_precision
-from jaxqp.loop.survey import survey
 from jaxqp.loop.tolerances import Tolerances, make_tolerances
 
 
 class Setup(NamedTuple):
-    """What is known of a group before it iterates.
+    """What is known of a group before it takes interior steps.
 
     Attributes:
-        program, as_given: The problem with the ridge on P, and without.
         aim, least: The test that the iteration aims at, and the least that `SOLVED` promises.
-        ridge: The share of its diagonal that is added to P.
         status: RUNNING where iteration is needed.
-        impossible: The rows with a limit of -inf.
-        facts: What a later solve with the same matrices need not find again.
+        finite, impossible: The rows that have a limit, and those whose limit is -inf.
         matrix_free: Whether a factor is only a preconditioner.
     """
 
     program: Program
-    as_given: Program
     aim: Tolerances
     least: Tolerances
     precision: Precision
-    ridge: Array
+    convexity: Convexity
     status: Array
+    finite: Array
     impossible: Array
-    facts: kept.Facts
     matrix_free: bool
+    differentiated: bool
+
+    def within_bounds(self, x: Array) -> Array:
+        layout = self.program.layout
+        limits = layout.split(jnp.where(self.finite, self.program.d, jnp.inf))
+        own = x[: layout.n] if limits.lb is None else jnp.maximum(x[: layout.n], -limits.lb)
+        own = own if limits.ub is None else jnp.minimum(own, limits.ub)
+        return jnp.concatenate([own, x[layout.n :]]) if layout.elastic else own
 
 
 class _Rows(NamedTuple):
@@ -60,21 +58,20 @@ class _Rows(NamedTuple):
 
 def set_up(
     settings: Settings,
-    matrices: Matrices,
-    cost: Cost,
+    given: Program,
     vectors: Vectors,
     linear: bool,
-    retry: Array,
+    rescaled: Array,
+    known: Convexity,
+    wanted: Array,
 ) -> Setup:
-    """For a `retry`, the problem is scaled in the way that was not chosen the first time."""
-    layout, q = settings.layout, vectors.q[: settings.layout.n]
-    tag = kept.tag_of(settings, linear)
-    earlier = None
-    if vectors.seed is not None:
-        earlier = kept.read(settings, vectors.seed, matrices.stored_length)
-    scaled = cost.is_quadratic and settings.method.capabilities.scaling
-    found = survey(settings, matrices, vectors, scaled, retry, earlier and earlier.facts, tag)
-    norms, scales = found.norms, found.scales
+    """Members that are `rescaled` are scaled in the way that was not chosen the first time."""
+    layout, q, matrices, cost = settings.layout, given.q, given.matrices, given.cost
+    capabilities = settings.method.capabilities
+    scales = Scaling(*map(jnp.ones_like, (q, layout.stored(vectors.d), q[:1])))
+    norms = scale.Norms(*matrices.norms(*scales[:2]))
+    if cost.is_quadratic and capabilities.scaling:
+        scales = scale.choose_scales(layout, matrices, q, vectors.d, norms, rescaled)
     scaling = scale.extend(layout, *scales)
     matrices = scale.scale_matrices(matrices, layout, scaling)
 
@@ -96,51 +93,29 @@ def set_up(
         farthest=farthest,
         cost=cost,
     )
-    if earlier is not None:
-        program = dataclasses.replace(program, seed=_inherit(program, earlier, found.near))
 
-    limits = cut(jnp.where(rows.finite, vectors.d, 0), layout.p + layout.m)[0]
+    limits = layout.stored(jnp.where(rows.finite, vectors.d, 0))
     precision = find_precision(settings.dtype, norms.P_columns, norms.C_rows, limits)
     aim, least = make_tolerances(
         settings, program, vectors, norms.P_columns, rows.finite, precision
     )
     valid = _valid(program, vectors, norms)
-    convexity = Convexity(valid, program.full(0))
-    ridged = program
-    if cost.is_quadratic and not (linear or settings.method.capabilities.indefinite):
-        convexity = check_convexity(matrices, settings.patterns, precision.P, valid & ~found.same)
-        if earlier is not None:
-            ridge = jnp.where(found.same, earlier.facts.ridge, convexity.ridge)
-            convexity = convexity._replace(ridge=ridge)
-        ridged = dataclasses.replace(
-            program, operator=with_ridge(program.operator, convexity.ridge)
+    convexity = Convexity(valid, program.full(0), program.full(0), program.full(1))
+    if cost.is_quadratic and not (linear or capabilities.indefinite):
+        of_P, free = jnp.maximum(precision.P, settings.P_precision), capabilities.matrix_free
+        convexity = check_convexity(program, settings.patterns, of_P, free, known, valid & wanted)
+        (curvature,) = reduce(largest(matrices.diagonal()))
+        program = dataclasses.replace(
+            program, least_shift=convexity.shift * curvature, stiffness=convexity.stiffness
         )
 
     status = jnp.where(convexity.convex, program.full(RUNNING, jnp.int32), int(Status.NONCONVEX))
     status = jnp.where(_contradictory(program, rows, least), int(Status.PRIMAL_INFEASIBLE), status)
     status = jnp.where(valid, status, int(Status.INVALID_DATA))
-    tags = jnp.where(valid & convexity.convex, program.full(tag), 0)
-    facts = kept.Facts(tags, found.products, norms, scales, convexity.ridge)
+    flags = capabilities.matrix_free, settings.differentiated
     return Setup(
-        ridged,
-        program,
-        aim,
-        least,
-        precision,
-        convexity.ridge,
-        status,
-        rows.impossible,
-        facts,
-        settings.method.capabilities.matrix_free,
+        program, aim, least, precision, convexity, status, rows.finite, rows.impossible, *flags
     )
-
-
-def _inherit(program: Program, earlier: kept.Kept, usable: Array) -> Seed | None:
-    if not len(earlier.factor):
-        return None
-    usable &= earlier.length == len(earlier.factor)
-    made_for = (jnp.where(usable, vector, 0) for vector in (earlier.diagonal, earlier.weights))
-    return fresh_seed(program.matrices.restore(earlier.factor), *made_for)
 
 
 def _contradictory(program: Program, rows: _Rows, least: Tolerances) -> Array:
@@ -188,12 +163,17 @@ def _valid(program: Program, vectors: Vectors, norms: scale.Norms) -> Array:
     layout, d = program.layout, vectors.d
     columns = norms.P_columns + norms.C_columns + vectors.q[: layout.n]
     bad_rows = jnp.isnan(d) | (layout.mask("equalities") & jnp.isinf(d))
-    flags = [~jnp.isfinite(columns), bad_rows]
-    if layout.elastic:
-        flags.append(~(vectors.q[layout.n :] >= 0))
-    found = reduce(*(largest(flag.astype(d.dtype)) for flag in flags))
-    valid = (sum(found[1:], found[0]) == 0) & (vectors.atol >= 0) & (vectors.rtol >= 0)
+    found = reduce(*(largest(flag.astype(d.dtype)) for flag in (~jnp.isfinite(columns), bad_rows)))
+    valid = (found[0] + found[1] == 0) & has_valid_options(program, vectors)
+    return valid & program.matrices.is_well_formed()
+
+
+def has_valid_options(program: Program, vectors: Vectors) -> Array:
+    valid = (vectors.atol >= 0) & (vectors.rtol >= 0)
+    if vectors.soft is not None:
+        negative = ~(vectors.q[program.layout.n :] >= 0)
+        valid &= reduce(largest(negative.astype(vectors.q.dtype)))[0] == 0
     for kappa in (vectors.smoothing, vectors.gradient_smoothing):
         if kappa is not None:
             valid &= (kappa >= 0) & jnp.isfinite(kappa)
-    return valid & program.matrices.is_well_formed()
+    return valid

@@ -1,8 +1,9 @@
-"""Measures a point against the tolerances. docs/statuses.md states the test.
+"""Measures an interior point against the tolerances. docs/statuses.md states the test.
 
 Each row and each entry of the gradient is judged by its own size, so that a large one cannot hide
 an error in a small one. The test has two stages. The first needs only the products that an
-iteration makes anyway. If that narrowly fails, the second allows for terms that cancel.
+iteration makes anyway. The second is left to the rescue stage. It allows for terms that cancel, and
+asks each row to be complementary on its own scale.
 """
 
 from typing import NamedTuple
@@ -10,12 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqp.kkt.program import Assessment, Iterate, Point, Program, Sizes
-from jaxqp.linalg.members import where_needed
+from jaxqp.kkt.program import Assessment, Iterate, Point, Program, Report, Sizes
 from jaxqp.linalg.pieces import cut
 from jaxqp.linalg.reductions import dot, largest, reduce
 from jaxqp.loop import thresholds
-from jaxqp.loop.inputs import Report
 from jaxqp.loop.tolerances import Tolerances
 
 
@@ -26,6 +25,7 @@ class Measured(NamedTuple):
         merit: The worst ratio of an error to its tolerance. At most 1 passes.
         infeasibility: The same for the rows alone.
         progress: The gap over the cost.
+        near: Whether it fails by so little that the second stage may pass it.
     """
 
     iterate: Iterate
@@ -33,6 +33,7 @@ class Measured(NamedTuple):
     merit: Array
     infeasibility: Array
     progress: Array
+    near: Array
 
 
 class _Errors(NamedTuple):
@@ -43,7 +44,10 @@ class _Errors(NamedTuple):
     gap: Array
 
 
-def measure(program: Program, tolerances: Tolerances, point: Point) -> Measured:
+def measure(
+    program: Program, tolerances: Tolerances, point: Point, closely: bool = False
+) -> Measured:
+    """With `closely`, the merit is that of the second stage."""
     (x, s, z), layout, cost = point, program.layout, program.scaling.cost
     Px, Cx, Ctz = program.operator.multiply(x, z)
     dual_residual, slack = Px + program.q + Ctz, program.d - Cx
@@ -63,10 +67,11 @@ def measure(program: Program, tolerances: Tolerances, point: Point) -> Measured:
         # The gap is the sum of the three terms above, but this form of it does not cancel.
         dot(x, dual_residual),
         dot(slack, net),
-        largest(violation, tolerances.row_units),
-        largest(dual_residual, tolerances.gradient_units),
     )
-    stationarity, complementarity, primal, dual = rest
+    stationarity, complementarity = rest
+    primal, dual = reduce(
+        largest(violation, tolerances.row_units), largest(dual_residual, tolerances.gradient_units)
+    )
     gap_size = jnp.maximum(jnp.abs(quadratic), jnp.maximum(jnp.abs(linear), jnp.abs(support)))
     model = Assessment(
         quadratic / 2 + linear, stationarity, complementarity, gap_size, gradient_size
@@ -96,13 +101,10 @@ def measure(program: Program, tolerances: Tolerances, point: Point) -> Measured:
     )
     near = converging & (excess[0] <= narrowly * x_size)
     near &= excess[1] <= narrowly * (gradient_size + z_size + x_size)
-    merit = where_needed(
-        near & (merit > 1),
-        lambda: _merits(errors, _with_cancellation(program, tolerances, point, gradient, allowed))[
-            1
-        ],
-        merit,
-    )
+    if closely:
+        merit = _second_stage(program, tolerances, point, slack, gradient, errors, allowed)
+    # A point that passes goes on only for a better guess of the active set, which a lower mu gives.
+    least_mu = jnp.where(merit <= 1, jnp.minimum(least_mu, 1e-3 * s_z / program.count), least_mu)
     dual_size = gradient_size + least * scales.least_gradient + z_size / 10
     return Measured(
         iterate=Iterate(
@@ -112,6 +114,7 @@ def measure(program: Program, tolerances: Tolerances, point: Point) -> Measured:
         merit=jnp.where(jnp.isfinite(errors.gap + s_z + merit), merit, jnp.inf),
         infeasibility=infeasibility,
         progress=s_z / (gap_size + _tiny(x)),
+        near=near & (merit > 1),
     )
 
 
@@ -152,10 +155,16 @@ def _allowed(
     return _Errors(*(atol + rtol * size for atol, size in zip(atols, sizes, strict=True)))
 
 
-def _with_cancellation(
-    program: Program, tolerances: Tolerances, point: Point, gradient: Array, allowed: _Errors
-) -> _Errors:
-    """The second stage, which goes by the magnitudes of the terms that are summed in each error."""
+def _second_stage(
+    program: Program,
+    tolerances: Tolerances,
+    point: Point,
+    slack: Array,
+    gradient: Array,
+    errors: _Errors,
+    allowed: _Errors,
+) -> Array:
+    """The merit by the magnitudes of the terms that are summed in each error."""
     (x, _, z), layout, rtol = point, program.layout, tolerances.rtol
     gradient_units = tolerances.gradient_units
     Px, Cx, Ctz = program.operator.magnitudes(x, z)
@@ -180,14 +189,32 @@ def _with_cancellation(
     most = thresholds.LARGEST_EXCUSE
     on_rows = excuse(Cx, product * program.scaling.rows)
     on_rows = jnp.minimum(on_rows, most * tolerances.scales.most_x)
-    Px = jnp.minimum(Px, most * gradient_size / tolerances.rounding)
-    on_gradient = excuse(Px + Ctz, user_gradient / gradient_units)
-    terms = reduce(dot(jnp.abs(x), Px + Ctz))[0]
+    summed = jnp.minimum(Px + Ctz, most * gradient_size / tolerances.rounding)
+    on_gradient = excuse(summed, user_gradient / gradient_units)
+    # Far out on a ray the gap is as large as the cost, and so is the rounding of its terms.
+    (x_size,) = reduce(largest(x))
+    shrink = jnp.minimum(thresholds.LARGEST_GUESS * tolerances.scales.most_x / x_size, 1)
+    terms = shrink * reduce(dot(jnp.abs(x), shrink * Px + Ctz))[0]
     # The gap of a smooth cost is no sum of these terms, which are huge where it bends sharply.
     on_gap = tolerances.rounding * terms if program.cost.is_quadratic else program.full(0)
     if program.smoothing is not None:
         on_gap = jnp.where(program.smoothing > 0, 0, on_gap)
-    return _Errors(allowed.primal + on_rows, allowed.dual + on_gradient, allowed.gap + on_gap)
+    wider = _Errors(allowed.primal + on_rows, allowed.dual + on_gradient, allowed.gap + on_gap)
+    merit = _merits(errors, wider)[1]
+    if isinstance(tolerances.floor, float):
+        return merit
+
+    # Each row needs a slack that is small beside its terms, or a multiplier that is small beside
+    # those of every entry of the gradient that it adds to.
+    share, scales = rtol**thresholds.COMPLEMENTARITY_POWER, tolerances.scales
+    per_term = (1 / (gradient + Px + Ctz + scales.least_gradient))[: layout.n]
+    ones = jnp.ones_like(stored_units)
+    pressure = layout.spread(program.matrices.norms(per_term, ones)[2], per_term, sign=1)
+    apart = jnp.minimum(slack / (Cx + jnp.abs(program.d) + scales.least_x), z * pressure)
+    (worst,) = reduce(largest(jnp.where(program.inequality & (slack > 0), apart, 0)))
+    if program.smoothing is not None:
+        worst = jnp.where(program.smoothing > 0, 0, worst)
+    return jnp.maximum(merit, worst / jnp.maximum(share, program.eps**0.25))
 
 
 def _on_path(

@@ -9,23 +9,19 @@ MISJUDGED_BITS = 8
 #: How many rows away a variable with no size of its own may find one.
 SPREADING_PASSES = 4
 
-# Kept seeds
-
-#: An earlier solve's scales are kept if the cost's size is within this factor of what it was,
-COST_LEEWAY = 16
-#: and the matrices have changed by at most this share. With at most this, its factor is tried too.
-SMALL_DRIFT, USEFUL_DRIFT = 0.25, 1e-3
-
 # Convexity
 
 #: P counts as convex if adding this share of its diagonal makes it positive semidefinite.
 #: Published matrices, rounded to a few digits, miss semidefiniteness by about 1e-5.
 CONVEXITY_MARGIN = 1e-4
-#: A P that is semidefinite but for the rounding of its entries gets a ridge of up to this many
-#: roundings of its diagonal. The noise in an eigenvalue grows with the square root of the size.
-LARGEST_RIDGE = 32
-#: An eigenvalue below this many roundings of the diagonal may be nothing but rounding.
-BLURRED = 2
+#: Rounding may make a semidefinite P miss by this many roundings of its diagonal, as the noise in
+#: an eigenvalue grows with the square root of the size, but by no more than the second share.
+LARGEST_BLUR, COARSEST_BLUR = 32, 1 / 16
+#: An eigenvalue below this many roundings of the diagonal may be nothing but rounding. The least
+#: multiple of the identity that can be added to a matrix is more than that.
+BLURRED = 0.45
+#: The penalty on the equalities along which P must be convex, as a power of the rounding unit.
+STIFFNESS_POWER = 0.4
 
 # Termination
 
@@ -42,32 +38,25 @@ LARGEST_EXCUSE = 1e-3
 #: The gap that mu is driven to, as a share of the gap's tolerance.
 DEEPEST_GAP = 1e-4
 
-# Warm starts
-
-#: A warm start with this merit needs no step, and a round of the finish no sequel.
-EXACT_MERIT = 1e-3
-#: An infeasible warm start that is this many times larger than any size in the data is dropped.
-#: Tolerances grow with x, so it could otherwise pass although no point is feasible.
+#: An interior point passes the default test only if each slack or its multiplier is this power of
+#: the tolerance, relative to its own terms. Both are that large on a weakly active row.
+COMPLEMENTARITY_POWER = 0.4
+#: No solution is taken to be this many times larger than any size in the data. A warm start that
+#: is, is dropped, and an iterate that is has its tolerances as if it were not.
 LARGEST_GUESS = 1e3
 
-# The finish
+# The active-set stage
 
-#: The rounds in one try. A guess that needs more is quicker mended by interior steps.
-ROUNDS = 4
-#: The same where a round only updates the seed.
-UPDATED_ROUNDS = 8
-#: The tries that are left once an interior iterate passes, each after a step nearer the solution.
+#: The seeds that it may go through, before anything is known of the problem and after.
+FIRST_SEEDS, CROSSOVER_SEEDS = 2, 5
+#: With more variables than this, the guess of the interior stage is factored rather than joined.
+LARGEST_SLOT_CROSSOVER = 128
+#: The crossovers that are left once an interior iterate passes, each a step nearer the solution.
 SPARE_TRIES = 4
-#: The first try comes when the gap over the cost falls below this, or when the guess repeats.
+#: The first comes when the gap over the cost falls below this, or when the guess repeats.
 FIRST_TRY = 5e-3
-#: How much further that ratio must fall after a failed try.
+#: How much further that ratio must fall after one has failed.
 NEXT_TRY = 1e-2
-#: A round ends the try if its merit is this many times that of the round before,
-SETBACK = 10
-#: or this many with the active set unchanged,
-REFINEMENT_RATE = 0.5
-#: or if it makes x this many times larger.
-RUNAWAY = 100
 #: A row whose slack outweighs its multiplier by this ratio is not active.
 CLEARLY_SLACK = 1e3
 
@@ -87,6 +76,8 @@ NOISE_SHARE = 0.05
 DATA_ROUNDINGS = 4
 #: or by this many of float64, which leaves room for the rounding of the check itself.
 FLOAT64_ROUNDINGS = 256
+#: Up to this many variables times rows, a certificate is cut down to at most n + 1 rows.
+LARGEST_SMALL_CERTIFICATE = 100_000
 
 # Stalls
 

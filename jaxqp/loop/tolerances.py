@@ -51,6 +51,12 @@ class Tolerances(NamedTuple):
     dead_band: Array
     scales: Scales
 
+    def or_else(self, mask: Array, other: "Tolerances") -> "Tolerances":
+        """These, or for the members in `mask` the `other`."""
+        pairs = zip(self[:6], other[:6], strict=True)
+        mixed = [a if isinstance(a, float) else jnp.where(mask, b, a) for a, b in pairs]
+        return Tolerances._make([*mixed, *self[6:]])
+
 
 def find_scales(program: Program) -> Scales:
     d = program.d
@@ -104,7 +110,7 @@ def make_tolerances(
         rtol = default if settings.default_rtol else vectors.rtol
         rounding = program.full(thresholds.ROUNDINGS * program.eps)
         coarsest = jnp.maximum(precision.P, jnp.maximum(precision.C, precision.limits))
-        of_data = jnp.where(coarsest > program.eps, thresholds.LARGEST_RIDGE * coarsest, 0)
+        of_data = jnp.where(coarsest > program.eps, thresholds.LARGEST_BLUR * coarsest, 0)
         return Tolerances(
             atol=atol,
             cost_atol=atol * jnp.minimum(cost_size, 1) if settings.default_atol else atol,

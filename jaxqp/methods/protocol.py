@@ -1,4 +1,4 @@
-"""What the driver asks of a method: `init`, `step` and `accept`, and what it is capable of."""
+"""What the interior stage asks of a method: `init`, `step` and `accept`, and what it is capable of."""
 
 import abc
 import dataclasses
@@ -30,11 +30,11 @@ class Capabilities(NamedTuple):
             condensed factorization tells whether the cost is convex along the constraints.
         matrix_free: Whether it only multiplies by P, which may then be an operator.
         starts_from_guess: Whether `init` starts from the x of a warm start. If so, only a warm
-            start that has multipliers is tried in the finish first.
-        finish: Whether the driver may send members into the finish on their active set.
+            start that has multipliers is tried in the active-set stage first.
+        finish: Whether its guess may go to the active-set stage, which ends at the exact solution.
         scaling: Whether the problem may be scaled. Published counts are often for unscaled ones.
-        updates_finish: Whether the rounds of the finish update the seed. They are then cheap, so
-            there may be more of them, and the seed can be one from an earlier solve.
+        active_set_first: Whether that stage goes first where its updates are cheap, so that the
+            method gets only the members that it leaves.
     """
 
     rows: bool = True
@@ -44,7 +44,7 @@ class Capabilities(NamedTuple):
     starts_from_guess: bool = False
     finish: bool = True
     scaling: bool = True
-    updates_finish: bool = False
+    active_set_first: bool = False
 
 
 class Traits(NamedTuple):
@@ -52,7 +52,7 @@ class Traits(NamedTuple):
 
     Attributes:
         sparse, linear, operator: Whether the matrices are sparse, P is None, and P is an operator.
-        softened: Whether rows are elastic, or the solve ends on the central path.
+        elastic, smoothed: Whether rows are elastic, and the solve ends on the central path.
         keeps_seed: Whether the solve takes a seed from an earlier one, or leaves one for a later.
         compiled: Whether the default device is a CPU that has the compiled kernels.
         single_precision: Whether the arithmetic was asked to be in float32.
@@ -63,7 +63,8 @@ class Traits(NamedTuple):
     sparse: bool
     linear: bool
     operator: bool
-    softened: bool
+    elastic: bool
+    smoothed: bool
     keeps_seed: bool
     compiled: bool
     single_precision: bool
@@ -74,20 +75,13 @@ class Traits(NamedTuple):
 
 
 class Start(NamedTuple, Generic[State]):
-    """The first interior point, what the method carries from there, and what that cost.
-
-    Attributes:
-        active, confident: A guess of the active rows, and the members for which the finish should
-            try it before any interior step.
-    """
+    """The first interior point, what the method carries from there, and what that cost."""
 
     point: Point
     seed: Seed
     state: State
     factorizations: Array | int = 1
     inner_iterations: Array | int = 0
-    active: Array | bool = False
-    confident: Array | bool = False
 
 
 def no_seed(program: Program) -> Seed:
@@ -101,7 +95,7 @@ class Step(NamedTuple):
     Each field after the first four has a value for each member, or one for all.
 
     Attributes:
-        errors: What the linear solves left, by which the driver adapts the regularization.
+        errors: What the linear solves left, by which the interior stage adapts the regularization.
         factorizations: Those of the KKT matrix that the step took.
         inner_iterations: The method's own count of other work, such as Krylov iterations.
         taken: False for a member that sits this step out. If none takes it, the method's state must
@@ -110,7 +104,7 @@ class Step(NamedTuple):
             far, whatever its residuals.
         unbounded: Whether the cost is known to fall without end along `direction.x`, from a
             feasible point.
-        may_finish: False to put the finish off, unless the new point already passes.
+        may_finish: False to put the active-set stage off, unless the new point already passes.
         mu: The barrier parameter for the history, or NaN for the mean of slack × multiplier.
     """
 
@@ -175,7 +169,7 @@ class Method(MethodSettings, Generic[State]):
     def step(
         self, program: Program, system: Newton, seed: Seed, state: State
     ) -> tuple[Step, Seed, State]:
-        """One step. For finishing members it must be the full Newton step of `system`."""
+        """One step, for the members that are `system.running`."""
 
     def accept(self, program: Program, iterate: Iterate, merit: Array, state: State) -> Array:
         """The acceptance test. A point is a solution only if this and `merit` are at most 1."""

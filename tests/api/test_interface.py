@@ -49,7 +49,7 @@ SIGNATURES = {
 
 #: Each layer may import only from those before it.
 LAYERS = (
-    "internals kernels data files linalg backends compiler kkt methods loop "
+    "internals kernels data files linalg backends compiler kkt active methods loop "
     "batching derivatives api plot ecosystem cli"
 )
 

@@ -1,14 +1,26 @@
 // Compiled once for each register width, which the build passes as JAXQP_REGISTER_BYTES.
 #include "lanes/cholesky.h"
 #include "lanes/scaling.h"
-#include "lanes/update.h"
 #include "reductions.h"
 #include "rows/ldl.h"
 #include "rows/scaling.h"
-#include "rows/update.h"
+#include "slots/changes.h"
+#include "slots/solves.h"
 
 namespace jaxqp {
 namespace {
+
+// The kernels of the working set, for one of the two dense back ends.
+#define JAXQP_SLOTS(prefix, Seed)                                \
+  {prefix "_slots_lengths", AsKernel<slots::Measure<Seed>>},     \
+      {prefix "_slots_reset", AsKernel<slots::Reset<Seed>>},     \
+      {prefix "_slots_join", AsKernel<slots::Join<Seed>>},       \
+      {prefix "_slots_leave", AsKernel<slots::Leave<Seed>>},     \
+      {prefix "_slots_begin", AsKernel<slots::Begin<Seed>>},     \
+      {prefix "_slots_dual", AsKernel<slots::Dual<Seed>>},       \
+      {prefix "_slots_primal", AsKernel<slots::Primal<Seed>>},   \
+      {prefix "_slots_gather", AsKernel<slots::Gather<Seed>>},   \
+      {prefix "_slots_scatter", AsKernel<slots::Scatter<Seed>>}
 
 template <typename R>
 constexpr NamedKernel kKernels[] = {
@@ -20,7 +32,6 @@ constexpr NamedKernel kKernels[] = {
     {"lanes_magnitudes", AsKernel<lanes::Multiply<R, true>>},
     {"lanes_factor", AsKernel<lanes::Factor<R>>},
     {"lanes_solve", AsKernel<lanes::Solve<R>>},
-    {"lanes_update", AsKernel<lanes::Update<R>>},
     {"lanes_reduce", ReduceAll<R>},
     {"rows_lengths", AsKernel<rows::Measure<R>>},
     {"rows_pack", AsKernel<rows::Pack<R>>},
@@ -30,9 +41,10 @@ constexpr NamedKernel kKernels[] = {
     {"rows_magnitudes", AsKernel<rows::Multiply<R, true>>},
     {"rows_factor", AsKernel<rows::Factor<R>>},
     {"rows_solve", AsKernel<rows::Solve<R>>},
-    {"rows_update", AsKernel<rows::Update<R>>},
     {"rows_submatrix", AsKernel<rows::Submatrix<R>>},
     {"rows_reduce", ReduceAll<Number<typename R::T>>},
+    JAXQP_SLOTS("lanes", slots::InLanes<R>),
+    JAXQP_SLOTS("rows", slots::Alone<R>),
 };
 
 }  // namespace

@@ -72,5 +72,28 @@ struct Constant {
   static constexpr int value = kValue;
 };
 
+// Calls `body` with `count`, which is from 1 to kMost, as a constant.
+template <int kMost, typename Body>
+inline __attribute__((always_inline)) void WithConstant(Index count, Body body) {
+  if (count == kMost) return body(Constant<kMost>{});
+  if constexpr (kMost > 1) WithConstant<kMost - 1>(count, body);
+}
+
+// Calls `body(top, height)` for each band of rows, with the height known at compile time.
+template <int kHeight, typename Body>
+inline __attribute__((always_inline)) void InBands(Index top, Index end, Body body) {
+  for (; top + kHeight <= end; top += kHeight) body(top, Constant<kHeight>{});
+  WithConstant<kHeight - 1>(end - top, [&](auto height) { body(top, height); });
+}
+
+// Calls `body(row, column)` for each entry of a tile, in order and unrolled.
+template <int kRows, int kColumns, typename Body>
+inline __attribute__((always_inline)) void ForEach(Body body) {
+#pragma GCC unroll 8
+  for (int r = 0; r < kRows; ++r)
+#pragma GCC unroll 8
+    for (int c = 0; c < kColumns; ++c) body(r, c);
+}
+
 }  // namespace
 }  // namespace jaxqp

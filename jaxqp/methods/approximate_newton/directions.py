@@ -11,8 +11,8 @@ The last two give dz = offset + w C dx, with offset = μ/s - z and w = z/s. What
 where CᵀwC is diagonal. On an active bound w grows like 1/μ, so that variable's own equation settles
 its dx to within O(μ²), and only the other variables need a linear system.
 
-A row with no slack (that of a fixed variable, or one held in the finish) is the limit of an active
-one: its dx is known exactly. So the same reduced system gives the exact step of the finish.
+A row with no slack (that of a fixed variable) is the limit of an active one: its dx is known
+exactly.
 """
 
 from typing import NamedTuple
@@ -59,7 +59,7 @@ def hessian_times(program: Program, dx: Array) -> Array:
 def condense(program: Program, system: Newton, mu: Array, jacobian_at: Point) -> Condensed:
     """The s and z on the left of the equations are those of `jacobian_at`."""
     _, s, z = system.point
-    interior = program.inequality & ~system.finishing
+    interior = program.inequality
     fixed = _one_side(program, system.held & ~interior, z)
     inverse_s = jnp.where(interior, 1 / jacobian_at.s, 0)
     weights = jacobian_at.z * inverse_s

@@ -31,7 +31,7 @@ class BarrierState(NamedTuple):
     tries: Array  # the steps taken at this mu; from `patience` on, they are Newton's
     shift: Array  # the last nonzero shift of the Hessian
     shifted: Array  # whether the last step needed one
-    ceiling: Array  # the highest cost at which the finish may end, since it has no line search
+    ceiling: Array  # the highest cost at which the active-set stage may end: it has no line search
 
 
 class _BoxDirection(NamedTuple):
@@ -74,7 +74,7 @@ class ApproximateNewton(MethodSettings):
         patience: The most steps at one μ before Newton's take over until it falls.
         linear_solver: "direct" factors; "cg" needs only products with the Hessian. "auto" is
             direct, except for a smooth function of many variables.
-        barrier: A first μ. Giving one selects the published algorithm: no scaling and no finish,
+        barrier: A first μ. Giving one selects the published algorithm: no scaling, no crossover,
             μ lowered when ‖F_μ‖ < μ, thresholds from the previous μ, and one step length for all
             variables.
     """
@@ -172,7 +172,7 @@ class _Algorithm(Method[BarrierState]):
             shifted=shifted,
         )
         step = self._report(program, system, direction, move)
-        step = step._replace(mu=jnp.where(system.finishing, 0, mu))
+        step = step._replace(mu=mu)
         if found is not None and not program.cost.is_quadratic:
             margin = program.count * mu + search.cost_rounding(program, system)
             # Past a saddle the minimum is far again, so mu rises to match the cost gained.
@@ -183,7 +183,7 @@ class _Algorithm(Method[BarrierState]):
             )
             trusted = centred & ~shifted & ~escaping & (found.length == 1)
             step = step._replace(descends=found.descended, may_finish=trusted)
-        return step, seed, select(system.finishing, state, after)
+        return step, seed, select(system.running, after, state)
 
     def _direction(self, program: Program, system: Newton, state: BarrierState) -> _BoxDirection:
         settings, mu, point = self.settings, state.mu, system.point
@@ -194,7 +194,7 @@ class _Algorithm(Method[BarrierState]):
             units = directions.ReferenceSizes(program.full(1), program.full(1))
             level = mu / thresholds.MU_REDUCTION  # the paper's tables use the previous μ
         patient = state.tries < settings.patience
-        trusted = patient & ~system.finishing & (settings.step != "newton")
+        trusted = patient & (settings.step != "newton")
         active = directions.estimate_active(program, point, units, level, settings.exponent)
         active &= trusted
         (approximate,) = reduce(largest(active.astype(mu.dtype)))
@@ -222,10 +222,8 @@ class _Algorithm(Method[BarrierState]):
         dx, known = directions.partial_solution(program, system, condensed, active, schur)
         rhs, accuracy = condensed.rhs - hessian_times(program, dx), None
         if settings.linear_solver == "cg":
-            full = program.full(program.eps**thresholds.FULL_ACCURACY_POWER)
-            accuracy = jnp.where(
-                system.finishing | self._published, full, thresholds.INTERIOR_ACCURACY
-            )
+            full = program.eps**thresholds.FULL_ACCURACY_POWER
+            accuracy = program.full(full if self._published else thresholds.INTERIOR_ACCURACY)
         rest = solve_reduced(
             program, system, ~known, condensed.diagonal, rhs, state.shift, accuracy
         )
@@ -258,7 +256,7 @@ class _Algorithm(Method[BarrierState]):
         if not self._published:
             dual = (primal > 0).astype(dual.dtype)
             dz = search.kept_central(system, mu, ds, dz)
-        return select(system.finishing, whole, ScaledStep(Point(dx, ds, dz), primal, dual)), found
+        return ScaledStep(Point(dx, ds, dz), primal, dual), found
 
     def _report(
         self, program: Program, system: Newton, direction: _BoxDirection, move: ScaledStep

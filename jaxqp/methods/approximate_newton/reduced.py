@@ -45,8 +45,7 @@ def solve_reduced(
             dx, ok = solve_principal(program.matrices, kept, shifted, rhs)
         else:
             dx, ok = _iterate(program, kept & state.pending, shifted, rhs, accuracy)
-        # The finish has no line search, so it gives up instead.
-        again = state.pending & ~ok & ~system.finishing
+        again = state.pending & ~ok
         larger = jnp.maximum(thresholds.SHIFT_GROWTH * state.shift, first)
         return ReducedSolution(
             dx=jnp.where(state.pending, jnp.where(ok, dx, jnp.nan), state.dx),

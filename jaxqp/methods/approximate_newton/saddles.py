@@ -24,7 +24,7 @@ def escape(
     late = mu < thresholds.LATE_MU * system.sizes.least_mu
     if program.smoothing is not None:
         late |= mu <= program.smoothing
-    asked = centred & (shifted | late) & system.running & ~system.finishing
+    asked = centred & (shifted | late) & system.running
     iterate = Iterate(system.point, -system.rx, system.rz, system.sizes)
     found, dx = find_saddle(program, iterate, asked)
     slope, size = reduce(dot(condensed.rhs, dx), largest(dx))

@@ -79,7 +79,7 @@ def search(program: Program, system: Newton, mu: Array, dx: Array, trials: Array
 
     zero = program.full(0)
     none = LineSearch(zero, jnp.zeros_like(dx), zero, zero > 0)
-    start = none, system.running & ~system.finishing, program.full(1), jnp.int32(0)
+    start = none, system.running, program.full(1), jnp.int32(0)
     return lax.while_loop(lambda state: state[1].any(), attempt, start)[0]
 
 

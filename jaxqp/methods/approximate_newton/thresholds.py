@@ -25,7 +25,7 @@ SHIFT_GROWTH, MOST_SHIFTS = 4, 40  # together they span more than the digits of 
 
 # Conjugate gradients.
 INTERIOR_ACCURACY = 1e-3  # the share of its residual that a solve may leave while μ still falls
-FULL_ACCURACY_POWER = 0.6  # that share in the finish and the published variant
+FULL_ACCURACY_POWER = 0.6  # that share in the published variant
 PRODUCTS_PER_VARIABLE, MOST_PRODUCTS = 10, 10_000  # rounding makes the n of the theory too few
 
 # Saddles.

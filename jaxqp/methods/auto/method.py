@@ -7,9 +7,9 @@ from jaxqp.kkt.program import Program
 from jaxqp.methods.auto import thresholds
 from jaxqp.methods.krylov.method import Krylov, iterations_per_factorization
 from jaxqp.methods.krylov.safeguarded import SafeguardedKrylov
-from jaxqp.methods.mehrotra.method import Mehrotra, UpdatingMehrotra
+from jaxqp.methods.mehrotra.method import Mehrotra
 from jaxqp.methods.modified_newton import ModifiedNewton
-from jaxqp.methods.protocol import Method, MethodSettings, Traits
+from jaxqp.methods.protocol import Capabilities, Method, MethodSettings, Traits
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -27,16 +27,14 @@ class Auto(MethodSettings):
     def resolve(self, traits: Traits) -> MethodSettings:
         if traits.operator:
             return Krylov()
-        plain = Mehrotra().resolve(traits)
-        if traits.softened or not traits.compiled:
+        plain = Mehrotra()
+        if traits.smoothed or not traits.compiled:
+            return plain
+        if not (traits.sparse or traits.linear):
+            return _ActiveSetFirst() if traits.max_iter >= thresholds.ACTIVE_SET_STEPS else plain
+        if traits.elastic or traits.single_precision:
             return plain
         ratio = traits.factor_flops / max(traits.solve_flops, 1)
-        if not (traits.sparse or traits.linear):
-            has_room = traits.max_iter >= thresholds.SPLITTING_STEPS
-            pays = has_room and ratio >= thresholds.SPLITTING_RATIO
-            return _ActiveSetFirst(otherwise=plain) if pays else plain
-        if traits.keeps_seed or traits.single_precision:
-            return plain
         if ratio >= thresholds.KRYLOV_RATIO and (krylov := _krylov_if_cheaper(traits)):
             return krylov
         if ratio >= thresholds.REUSE_RATIO and traits.max_iter >= thresholds.REUSE_STEPS:
@@ -66,19 +64,12 @@ def _krylov_if_cheaper(traits: Traits) -> SafeguardedKrylov | None:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class _ActiveSetFirst(MethodSettings):
-    """Many solves in place of a few factorizations, which pays only where a solve has no overhead.
+class _ActiveSetFirst(Mehrotra):
+    """Many updates in place of a few factorizations, which pays only where they have no overhead."""
 
-    Args:
-        otherwise: What runs if the program is lowered for another device after all.
-    """
-
-    otherwise: MethodSettings
-
-    def choose(self, program: Program) -> Method:
-        if program.matrices.is_compiled:
-            return UpdatingMehrotra(splitting=True)
-        return self.otherwise.choose(program)
+    @property
+    def capabilities(self) -> Capabilities:
+        return Capabilities(active_set_first=True)
 
     def describe(self) -> str:
-        return UpdatingMehrotra(splitting=True).describe()
+        return "the dual active-set method, with Mehrotra() for what it leaves"

@@ -1,12 +1,11 @@
 """The constants of `Auto`. A ratio is the flops of a factorization over those of a solve."""
 
-# A wrong guess of the active set wastes some steps. With a lower `max_iter` they could be missed.
-SPLITTING_STEPS = 50
-# Splitting trades factorizations for solves, so a factorization must cost nearly as much as one.
-SPLITTING_RATIO = 0.8
+# `max_iter` does not stop the active-set stage. One below this asks for so little work that only
+# interior steps, which it counts, can honour it.
+ACTIVE_SET_STEPS = 10
 
 # Correctors save a quarter of a linear program's steps, for up to three more solves in each. On
-# quadratic programs, which the finish ends early, they save nothing that can be relied on.
+# quadratic programs, which the active-set stage ends early, they save nothing that can be relied on.
 CORRECTOR_RATIO, CORRECTORS = 50, 3
 
 # Reuse halves the factorizations and takes five times the solves. It breaks even at about 130.

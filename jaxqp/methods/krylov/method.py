@@ -88,7 +88,7 @@ class Krylov(Method):
             return step._replace(factorizations=int(rows > 0)), seed, budget
 
         # A group is factored as a whole, so members that need it wait until all do.
-        updating = system.running & ~system.finishing & (budget.updates_left > 0)
+        updating = system.running & (budget.updates_left > 0)
         fresh = ~updating.any()
         abandon = thresholds.ABANDON_MULTIPLE * budget.cost + thresholds.ABANDON_ITERATIONS
         abandon = jnp.minimum(abandon, self.max_inner).astype(jnp.int32)
@@ -104,7 +104,7 @@ class Krylov(Method):
         pays = taken & (cost <= thresholds.WORTHWHILE * budget.cost)
         left = jnp.where(fresh, self.max_updates, jnp.where(pays, budget.updates_left - 1, 0))
         budget = UpdateBudget(
-            updates_left=jnp.where(system.finishing, 0, left).astype(jnp.int32),
+            updates_left=left.astype(jnp.int32),
             cost=jnp.where(fresh, _factoring_cost(program) + cost, budget.cost),
             wasted=jnp.where(taken, 0, inner),
         )

@@ -108,11 +108,10 @@ class KrylovSolver(Direct):
         dual, primal, z_size = reduce(
             largest(system.rx), largest(system.rz - system.point.s, near), largest(system.point.z)
         )
-        mu = jnp.where(system.finishing, 0, sizes.mu)
+        mu = sizes.mu
         dual = jnp.maximum(dual * sizes.primal, mu)
         primal = jnp.maximum(primal, mu * sizes.dual / jnp.maximum(sizes.dual, z_size))
-        finishing_share = program.full(thresholds.FINISHING_SHARES[refining])
-        share = jnp.where(system.finishing, finishing_share, thresholds.INTERIOR_SHARES[refining])
+        share = thresholds.INTERIOR_SHARES[refining]
         noise = thresholds.NOISE_ROUNDINGS * program.eps * sizes.primal * sizes.dual
         dual_need, primal_need = (jnp.maximum(share * size, noise) for size in (dual, primal))
         return sizes.primal / dual_need, row_weight(self._stored[1]) / primal_need

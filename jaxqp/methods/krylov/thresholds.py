@@ -3,7 +3,6 @@
 # What the predictor and the corrector may leave, as shares of the iterate's own residual or of the
 # one that its gap excuses. The corrector also removes what the predictor left.
 INTERIOR_SHARES = 1e-1, 1e-2
-FINISHING_SHARES = 1e-3, 1e-8
 NOISE_ROUNDINGS = 100  # no solve is asked for a residual that rounding would hide
 
 # When to stop updating. The cost of a step is set against that of the last one that factored.

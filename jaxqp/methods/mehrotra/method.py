@@ -2,16 +2,13 @@
 
 import dataclasses
 
-from jax import lax
-
 from jaxqp.kkt.newton import Newton
 from jaxqp.kkt.program import Point, Program
 from jaxqp.kkt.seed import Seed
 from jaxqp.kkt.solver import Direct
-from jaxqp.methods.mehrotra.active_set import active_set_step
+from jaxqp.kkt.start import cold_start
 from jaxqp.methods.mehrotra.predictor_corrector import predictor_corrector
-from jaxqp.methods.mehrotra.splitting import split_start
-from jaxqp.methods.protocol import Capabilities, Method, MethodSettings, Start, Step, Traits
+from jaxqp.methods.protocol import Method, Start, Step, no_seed
 from jaxqp.methods.settings import check_count
 
 
@@ -38,51 +35,12 @@ class Mehrotra(Method):
     def __post_init__(self) -> None:
         check_count(self, "correctors")
 
-    def resolve(self, traits: Traits) -> MethodSettings:
-        return UpdatingMehrotra(correctors=self.correctors) if traits.keeps_seed else self
+    def init(self, program: Program, guess: Point | None) -> Start[tuple[()]]:
+        return Start(cold_start(program)[0], no_seed(program), ())
 
     def step(
         self, program: Program, system: Newton, seed: Seed, state: tuple[()]
     ) -> tuple[Step, Seed, tuple[()]]:
         solver = Direct(program, system)
-        seed = solver.factor()
-        return predictor_corrector(program, system, solver, seed, self.correctors)[0], seed, state
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class UpdatingMehrotra(Mehrotra):
-    """Mehrotra's interior steps, with a finish that updates its seed at low rank.
-
-    Args:
-        splitting: Whether the start guesses the active set, so that the finish can come first.
-    """
-
-    splitting: bool = False
-
-    @property
-    def capabilities(self) -> Capabilities:
-        return Capabilities(updates_finish=True)
-
-    def resolve(self, traits: Traits) -> MethodSettings:
-        return self
-
-    def describe(self) -> str:
-        start = " and a start that guesses the active set" if self.splitting else ""
-        return f"{Mehrotra(correctors=self.correctors).describe()} with an updated seed{start}"
-
-    def init(self, program: Program, guess: Point | None) -> Start:
-        return split_start(program) if self.splitting else super().init(program, guess)
-
-    def step(
-        self, program: Program, system: Newton, seed: Seed, state: tuple[()]
-    ) -> tuple[Step, Seed, tuple[()]]:
-        def interior() -> tuple[Step, Seed]:
-            step, factored, _ = Mehrotra.step(self, program, system, seed, state)
-            return step.in_full(program), factored
-
-        def finishing() -> tuple[Step, Seed]:
-            step, updated = active_set_step(program, system, seed)
-            return step.in_full(program), updated
-
-        step, seed = lax.cond((system.running & ~system.finishing).any(), interior, finishing)
+        step, _ = predictor_corrector(program, system, solver, solver.factor(), self.correctors)
         return step, seed, state

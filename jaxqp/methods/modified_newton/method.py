@@ -11,10 +11,11 @@ from jax import Array, lax
 from jaxqp.kkt.newton import Newton
 from jaxqp.kkt.program import Iterate, Point, Program
 from jaxqp.kkt.seed import Seed
+from jaxqp.kkt.updates import with_buffers
 from jaxqp.linalg.members import select
 from jaxqp.linalg.reductions import reduce, steepest_fall
 from jaxqp.methods.modified_newton import barrier, thresholds
-from jaxqp.methods.modified_newton.solver import LowRankSolver, with_buffers
+from jaxqp.methods.modified_newton.solver import LowRankSolver
 from jaxqp.methods.protocol import Capabilities, Start, Step
 from jaxqp.methods.reuse.lagged import LaggedPairs, lagged_inverse
 from jaxqp.methods.reuse.schedule import INTERVALS, ReuseState, SeedMethod, begin_step, end_step
@@ -113,7 +114,7 @@ class ModifiedNewton(SeedMethod):
         steps = self.reuse
         if self.budget is not None:
             steps = math.ceil(self.budget * program.layout.rows / self.rank)
-        seed = with_buffers(program, seed, steps * self._largest_rank(program))
+        seed = with_buffers(seed, steps * self._largest_rank(program))
         own = RankAndMu(program.full(self.rank, jnp.int32), program.full(jnp.inf))
         return Start(point, seed, state._replace(own=own))
 

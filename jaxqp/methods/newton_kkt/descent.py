@@ -88,7 +88,7 @@ class _DescentDirection(NamedTuple):
 def descend(
     program: Program, system: Newton, factor: Seed, gradient: Array, rules: StepRules
 ) -> DescentStep:
-    """The step from a factor of W, whose shift is in `system`. Finishing members go all the way."""
+    """The step from a factor of W, whose shift is in `system`."""
     units = rules.units
     step = _direction(program, system, factor, units, 0)
     # This form of -∇fᵀdx is free of the error in the equalities, which the step also removes.
@@ -100,7 +100,6 @@ def descend(
 
     fall, slope = reduce(steepest_fall(step.ds, system.point.s), dot(gradient, step.dx))
     length = _length(step, 1 / jnp.maximum(fall, program.eps), rate, rules.extrapolate)
-    length = jnp.where(system.finishing, 1, length)
     floor = step.dx_squared + step.negative_squared
     floor = units.gradient * jnp.clip(floor, program.eps**2, thresholds.MULTIPLIER_FLOOR)
     if rules.delta is not None:
@@ -113,8 +112,7 @@ def descend(
 def _direction(
     program: Program, system: Newton, factor: Seed, units: Magnitudes, mu: Array | float
 ) -> _DescentDirection:
-    # The shift of a finishing member is only a regularization, so refinement takes it out.
-    corrected = shifted(program, jnp.where(system.finishing, 0, system.primal_shift))
+    corrected = shifted(program, system.primal_shift)
     aimed = system._replace(rz=system.rz - mu * system.inverse_z)
     dx, dz = program.operator.solve(factor, aimed.rx, aimed.rz)
     ex, ez = program.operator.solve(factor, *newton.residual(corrected, aimed, dx, dz))

@@ -55,7 +55,7 @@ class NewtonKKT(Method):
         barrier: Algorithm A2, which keeps away from the boundary. Without it the method is A1,
             affine scaling, which takes more iterations.
         published: What `NewtonKKT.published()` sets: no scaling, the paper's constants in the units
-            of the data, and no finish on the active set. Only a cap on μ is added.
+            of the data, and no active-set stage. Only a cap on μ is added.
     """
 
     barrier: bool = True
@@ -85,7 +85,7 @@ class NewtonKKT(Method):
             (x, _, z), units = iterate.point, magnitudes_at(state.norms, iterate.sizes)
             active = saddles.active_rows(program, state.norms, units, iterate.slack, z)
             held = jnp.where(state.degenerate, active.every, active.strong)
-            # The finish may land on any stationary point, even one above where it set out.
+            # The active-set stage may land on any stationary point, even one above where it set out.
             cost = _cost(program, x, program.operator.multiply(x, z)[0])
             terms = jnp.abs(cost) + units.gradient * units.length
             lower = cost <= state.cost + program.eps**thresholds.ZERO_POWER * terms
@@ -100,7 +100,7 @@ class NewtonKKT(Method):
         norms, units = state.norms, magnitudes_at(state.norms, system.sizes)
         error = feasibility.infeasibility(program, norms, units, system)
         feasible = jnp.isfinite(state.cost) | (error <= 1)
-        seeking = system.running & ~system.finishing & ~feasible
+        seeking = system.running & ~feasible
         system = system._replace(running=system.running & ~seeking)
         zero, still = program.full(0), jax.tree.map(jnp.zeros_like, system.point)
         step, state = where_needed(
@@ -119,7 +119,7 @@ class NewtonKKT(Method):
         self, program: Program, system: Newton, state: DescentState, units: Magnitudes, error: Array
     ) -> tuple[Step, DescentState]:
         norms, point, eps = state.norms, system.point, program.eps
-        interior = system.running & ~system.finishing
+        interior = system.running
         constants, margin = units, eps**thresholds.MARGIN_POWER * units.curvature
         if self.published:
             constants = Magnitudes(program.full(1), program.full(1))
@@ -162,7 +162,6 @@ class NewtonKKT(Method):
         cost = _cost(program, point.x, Px)
         rounding = thresholds.ROUNDINGS * eps * jnp.abs(cost)
         step = Step(
-            # A finish on rows along which P is indefinite has no step; NaN ends it.
             direction=direction._replace(
                 x=jnp.where(sound, jnp.where(unbounded, ray, direction.x), jnp.nan)
             ),
@@ -212,7 +211,7 @@ def _guarded(program: Program, point: Point, move: DescentStep, units: Magnitude
     """The direction from `point`, such that rounding takes no slack or multiplier to zero.
 
     This is the paper's guard: a constraint that is met to rounding recedes by that much. Its slack
-    may still fall a little, since the finish knows an active row by its falling s / z.
+    may still fall a little, since an active row is known by its falling s / z.
     """
     positive, rounding = point.s > 0, thresholds.ROUNDINGS / 2 * program.eps
     least_length = program.eps ** (thresholds.ZERO_POWER / 2) * units.length

@@ -26,7 +26,7 @@ LONGEST_STEP = 10  # where no row limits a step
 EXTRAPOLATION_ERROR = 0.1  # a step above 1 overcorrects the rows, so they must be met this closely
 KEPT_MULTIPLIER = 0.5  # if a short step could wipe out a multiplier, the next would jam on its row
 ROW_SHIFT = 1e-2  # the share of its slack by which the barrier may move a row through δ
-SLACK_DECAY = 0.7  # of a slack at rounding level, as the finish knows an active row by its fall
+SLACK_DECAY = 0.7  # of a slack at rounding level, as an active row is known by its fall
 
 # What counts as zero.
 ZERO_POWER = 0.5  # a slack, a multiplier or a rise in the cost, which are solved to about √eps

@@ -108,15 +108,15 @@ def begin_step(
 
     It returns whether it did, and a system in which the members that wait are not running.
     """
-    # The driver discards a step that is not finite, which leaves mu as it was.
-    due |= state.waiting | system.finishing | (system.sizes.mu == state.last.mu)
+    # The interior stage discards a step that is not finite, which leaves mu as it was.
+    due |= state.waiting | (system.sizes.mu == state.last.mu)
     due |= system.sizes.mu == 0  # with no inequalities, one Newton step is the solution
     fresh = ~(system.running & ~due).any()
     here = LaggedPairs(system.point.s, jnp.where(program.inequality, system.point.z, 1))
     state = state._replace(
         lagged=select(fresh, here, state.lagged),
         age=jnp.where(fresh, 0, state.age + 1),
-        waiting=jnp.where(fresh, system.finishing, due),
+        waiting=due & ~fresh,
     )
     seed = renew(fresh, Direct(program, system).factor, seed)
     return fresh, system._replace(running=system.running & (fresh | ~due)), seed, state

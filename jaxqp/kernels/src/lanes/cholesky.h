@@ -11,17 +11,6 @@ namespace {
 
 constexpr int kTile = kRegisters == 32 ? 4 : 3;  // A tile of sums and its operands fit in registers.
 
-// Calls `body(top, height)` for each band of rows, with the height known at compile time.
-template <typename Body>
-inline void ForEachBand(Index n, Body body) {
-  Index top = 0;
-  for (; top + kTile <= n; top += kTile) body(top, Constant<kTile>{});
-  if (n - top == 1) body(top, Constant<1>{});
-  if (n - top == 2) body(top, Constant<2>{});
-  if constexpr (kTile > 3)
-    if (n - top == 3) body(top, Constant<3>{});
-}
-
 // A block of the triangle held in registers. One on the diagonal has only its lower half.
 template <typename R, int kRows, bool kOnDiagonal>
 struct Tile {
@@ -120,7 +109,7 @@ void Factor(Shape<R> shape, T* values, T* diagonal_in, T* weights_in, T* factor,
       while (lane < R::kCount && weights[i][lane] == 0) ++lane;
       used[i - begin] = lane < R::kCount;
     }
-    ForEachBand(n, [&](Index top, auto rows) {
+    InBands<kTile>(0, n, [&](Index top, auto rows) {
       CondenseBand<R, rows.value>(shape, values, weights, used, begin, end, top, triangle, (V*)scratch);
     });
   }
@@ -128,7 +117,7 @@ void Factor(Shape<R> shape, T* values, T* diagonal_in, T* weights_in, T* factor,
     V& entry = triangle[Triangle(i) + i];
     entry = (entry + diagonal[i]) * kPivotBoost<T>;
   }
-  ForEachBand(n, [&](Index top, auto rows) {
+  InBands<kTile>(0, n, [&](Index top, auto rows) {
     for (Index left = 0; left < top; left += kTile)
       FactorTile<R, rows.value, false>(triangle, top, left);
     FactorTile<R, rows.value, true>(triangle, top, top);
@@ -138,23 +127,31 @@ void Factor(Shape<R> shape, T* values, T* diagonal_in, T* weights_in, T* factor,
   *(V*)sound = (last > 0) & (last - last == 0) ? V{} + 1 : V{};
 }
 
-// Overwrites x with (L Lᵀ)⁻¹ x.
-template <typename R>
-void Substitute(Index n, const typename R::V* triangle, typename R::V* x) {
+// Overwrites each of kCount vectors with L⁻¹ times it. They are all zero before `first`.
+template <typename R, int kCount>
+void Forward(Index n, const typename R::V* triangle, typename R::V* const* x, Index first = 0) {
   using V = typename R::V;
-  ForEachBand(n, [&](Index top, auto height) {
+  auto band = [&](Index top, auto height) __attribute__((always_inline)) {
     constexpr int kRows = height.value;
     const V* rows[kRows];
-    V sums[kRows];
-    for (int r = 0; r < kRows; ++r) rows[r] = triangle + Triangle(top + r), sums[r] = x[top + r];
-    for (Index j = 0; j < top; ++j)
-      for (int r = 0; r < kRows; ++r) sums[r] -= rows[r][j] * x[j];
-    for (int r = 0; r < kRows; ++r) {
-      for (int c = 0; c < r; ++c) sums[r] -= rows[r][top + c] * sums[c];
-      x[top + r] = sums[r] = sums[r] * rows[r][top + r];
-    }
-  });
-  ForEachBand(n, [&](Index from_bottom, auto height) {
+    V sums[kRows][kCount];
+    for (int r = 0; r < kRows; ++r) rows[r] = triangle + Triangle(top + r);
+    ForEach<kRows, kCount>([&](int r, int v) { sums[r][v] = x[v][top + r]; });
+    for (Index j = first; j < top; ++j)
+      ForEach<kRows, kCount>([&](int r, int v) { sums[r][v] -= rows[r][j] * x[v][j]; });
+    ForEach<kRows, kCount>([&](int r, int v) {
+      for (int c = 0; c < r; ++c) sums[r][v] -= rows[r][top + c] * sums[c][v];
+      x[v][top + r] = sums[r][v] = sums[r][v] * rows[r][top + r];
+    });
+  };
+  InBands<(kCount > 2 ? 2 : 4)>(first, n, band);
+}
+
+// Overwrites x with L⁻ᵀ x.
+template <typename R>
+void Backward(Index n, const typename R::V* triangle, typename R::V* x) {
+  using V = typename R::V;
+  InBands<4>(0, n, [&](Index from_bottom, auto height) __attribute__((always_inline)) {
     constexpr int kRows = height.value;
     const Index top = n - from_bottom - kRows;
     const V* rows[kRows];
@@ -180,7 +177,8 @@ void Solve(Shape<R> shape, T* values, T* factor, T* rx, T* rz_in, T* dx, T* dz_o
   V *x = (V*)dx, *dz = (V*)dz_out;
   for (Index j = 0; j < shape.n; ++j) x[j] = ((V*)rx)[j];
   Sweep<false>(shape, values, nullptr, Skip{}, [&](Index i) { return weights[i] * rz[i]; }, x);
-  Substitute<R>(shape.n, (V*)factor, x);
+  Forward<R, 1>(shape.n, (V*)factor, &x);
+  Backward<R>(shape.n, (V*)factor, x);
   Sweep<false>(shape, values, x, [&](Index i, V dot) { dz[i] = weights[i] * (dot - rz[i]); },
                Skip{}, nullptr);
 }

@@ -114,28 +114,34 @@ void Factor(Shape<R> shape, T* values, T* diagonal, T* weights, T* factor, T* so
   *sound = positive;
 }
 
-// Sets x to (Uᵀ D U)⁻¹ r, and overwrites r. Both are padded.
+// Overwrites each of kCount padded vectors with U⁻ᵀ times it. They are all zero before `first`.
+template <typename R, int kCount, typename T = typename R::T>
+void Forward(Shape<R> shape, Factors<T> factors, T* const* r, Index first = 0) {
+  using V = typename R::V;
+  const Index stride = shape.stride;
+  for (Index top = first / kBand * kBand; top < shape.n; top += kBand) {
+    const T* band = factors.U + top * stride;
+    T known[kBand][kCount];
+    ForEach<kBand, kCount>([&](int s, int v) {
+      known[s][v] = r[v][top + s];
+      for (int c = 0; c < s; ++c) known[s][v] -= band[c * stride + top + s] * known[c][v];
+    });
+    for (Index j = (top + kBand) / R::kCount * R::kCount; j < shape.width; j += R::kCount) {
+      V sums[kCount];
+      for (int v = 0; v < kCount; ++v) sums[v] = R::At(r[v] + j);
+      ForEach<kBand, kCount>(
+          [&](int c, int v) { sums[v] -= known[c][v] * R::At(band + c * stride + j); });
+      for (int v = 0; v < kCount; ++v) R::At(r[v] + j) = sums[v];
+    }
+    ForEach<kBand, kCount>([&](int s, int v) { r[v][top + s] = known[s][v]; });
+  }
+}
+
+// Sets x to U⁻¹ r. Both are padded.
 template <typename R, typename T = typename R::T>
-void Substitute(Shape<R> shape, Factors<T> factors, T* r, T* x) {
+void Backward(Shape<R> shape, Factors<T> factors, const T* r, T* x) {
   using V = typename R::V;
   const Index stride = shape.stride, rows = RoundUp(shape.n, kBand);
-  for (Index top = 0; top < rows; top += kBand) {
-    const T* band = factors.U + top * stride;
-    T known[kBand];
-#pragma GCC unroll 8
-    for (int s = 0; s < kBand; ++s) {
-      known[s] = r[top + s];
-#pragma GCC unroll 8
-      for (int c = 0; c < s; ++c) known[s] -= band[c * stride + top + s] * known[c];
-    }
-    for (Index j = (top + kBand) / R::kCount * R::kCount; j < shape.width; j += R::kCount) {
-      V halves[2] = {R::At(r + j), V{}};
-#pragma GCC unroll 8
-      for (int c = 0; c < kBand; ++c) halves[c % 2] -= known[c] * R::At(band + c * stride + j);
-      R::At(r + j) = halves[0] + halves[1];
-    }
-    for (int s = 0; s < kBand; ++s) r[top + s] = known[s] * factors.inverses[top + s];
-  }
   shape.Clear(x);
   for (Index top = rows - kBand; top >= 0; top -= kBand) {
     const T* band = factors.U + top * stride;
@@ -162,7 +168,9 @@ void Solve(Shape<R> shape, T* values, T* factor, T* rx, T* rz, T* dx, T* __restr
   const T* weights = factors.weights;
   T *rhs = shape.Pad(rx, scratch), *x = scratch + shape.width;
   Sweep<R, false>(shape.C(values), nullptr, Skip{}, [&](Index i) { return weights[i] * rz[i]; }, rhs);
-  Substitute(shape, factors, rhs, x);
+  Forward<R, 1>(shape, factors, &rhs);
+  for (Index j = 0; j < shape.n; ++j) rhs[j] *= factors.inverses[j];
+  Backward(shape, factors, rhs, x);
   Sweep<R, false>(shape.C(values), x, [&](Index i, T dot) { dz[i] = dot; }, Skip{}, nullptr);
   for (Index i = 0; i < shape.m; ++i) dz[i] = weights[i] * (dz[i] - rz[i]);
   shape.Unpad(x, dx);

@@ -1,0 +1,191 @@
+"""The dual active-set method of Goldfarb and Idnani (1983), for one step from a point.
+
+The multipliers stay feasible. They move toward the solution on the working set, and a row whose
+multiplier reaches a limit on the way leaves. Once they arrive, violated rows join with their
+multipliers unchanged. Every arrival has a higher dual objective than the last, so no working set
+comes twice, and the method ends: with no row violated, or with a direction along which the dual
+objective rises without end, which proves that no point is feasible.
+
+Where each change costs a solve, all wrong rows are swapped at once, for as long as they become
+fewer (Júdice and Pires, 1994). That is not monotone, but it cannot go on for ever either.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqp.active.problem import Problem, Units
+from jaxqp.active.working_set import Multipliers, Origin, Seed, Work, WorkingSet
+from jaxqp.linalg.members import select
+from jaxqp.linalg.reductions import dot, largest, reduce
+
+#: A row is violated if it is beyond its limit by this many roundings of its terms.
+_ROUNDINGS = 16
+#: What the working set's conditioning may multiply the noise in a row that depends on it by.
+_DEPENDENT_NOISE = 1e3
+#: Later rows rank lower by up to this share, so that rounding does not decide between equals.
+_TIE_BREAK = 1e-6
+
+#: Given the record so far, who has arrived, their round, dx and z, it gives the new record.
+Observer = Callable[[Any, Array, Array, Array, Array], Any]
+
+
+class Rules(NamedTuple):
+    """How each member may pivot.
+
+    Attributes:
+        singly: Whether rows must join one at a time, which keeps the working set independent.
+        consistency: The share of its terms by which a dependent row may be violated.
+    """
+
+    singly: Array
+    consistency: Array
+
+
+class Tally(NamedTuple):
+    """The pivots left, the rounds of joining so far, the rows changed, and what was observed."""
+
+    budget: Array
+    rounds: Array
+    changes: Array
+    record: Any
+
+
+class Pivoted(NamedTuple):
+    """The result of a pass.
+
+    Attributes:
+        size: That of the step, or of the gradient that drove it.
+        complete: Whether no row is left violated.
+        conflict: Whether z is instead a combination of rows that no point can meet.
+    """
+
+    seed: Seed
+    dx: Array
+    z: Array
+    size: Array
+    complete: Array
+    conflict: Array
+    tally: Tally
+
+
+class _State(NamedTuple):
+    """`swapped` is how many rows changed in the last block, or 0 once they change one by one."""
+
+    work: Work
+    dx: Array
+    ray: Array
+    running: Array
+    arrived: Array
+    swapped: Array
+    complete: Array
+    conflict: Array
+    tally: Tally
+
+
+def pivot(
+    problem: Problem,
+    units: Units,
+    system: WorkingSet,
+    seed: Seed,
+    origin: Origin,
+    wanted: Array,
+    rules: Rules,
+    tally: Tally,
+    observe: Observer | None,
+) -> Pivoted:
+    program, noise = problem.program, system.accuracy(seed).noise
+    (pull,) = reduce(largest(origin.gradient, units.variables))
+    order = jnp.arange(len(origin.slack), dtype=jnp.int32)[:, None].astype(pull.dtype)
+    priority = (1 - _TIE_BREAK / max(len(order), 1) * order) / units.rows
+
+    def size_of(dx: Array) -> Array:
+        return jnp.maximum(pull, reduce(largest(dx / units.variables))[0])
+
+    def advance(state: _State) -> _State:
+        # 1. Solve for the multipliers of the working set, and go as far as keeps them feasible.
+        moving, in_blocks = state.running & ~state.arrived, state.swapped > 0
+        work, found = system.direction(state.work, moving)
+        z, length, leaving, conflict = _ratio_test(found, moving, in_blocks)
+
+        # 2. Let go of the rows that block them.
+        (left,) = reduce(dot(leaving, leaving))
+        state = state._replace(
+            work=system.move(work, z, length, leaving),
+            ray=jnp.where(conflict, found.change, state.ray),
+            running=state.running & ~conflict & (state.tally.budget > 0),
+            arrived=(left == 0) | in_blocks,
+            conflict=state.conflict | conflict,
+            tally=state.tally._replace(
+                budget=state.tally.budget - (moving & ~in_blocks).astype(left.dtype),
+                changes=state.tally.changes + left,
+            ),
+        )
+        if not system.is_cheap:
+            return take_in(state, left)
+        blocked = (state.running & ~state.arrived).any()
+        return lax.cond(blocked, lambda: state, lambda: take_in(state, left))
+
+    def take_in(state: _State, left: Array) -> _State:
+        # 3. Find the rows that the step violates by more than its rounding.
+        looking, tally = state.running & state.arrived, state.tally
+        work, dx, Cdx = system.step(state.work)
+        excess, size = Cdx - origin.slack, size_of(dx)
+        wrong = problem.violation(excess, None if problem.prices is None else system.on_rows(work))
+        rounding = _ROUNDINGS * program.eps * origin.terms + noise * size * units.rows
+        blur = jnp.maximum(_DEPENDENT_NOISE * noise, rules.consistency) * size
+        forced = wrong - (rules.consistency * origin.terms + blur * units.rows)
+        scores = jnp.where(wrong > rounding, wrong * priority, 0)
+        if observe is not None:
+            record = observe(tally.record, looking, tally.rounds, dx, system.on_rows(work))
+            tally = tally._replace(record=record)
+
+        # 4. Let the worst of them join, or stop if there are none.
+        work, joined = system.join(
+            work, excess, scores * looking.astype(dx.dtype), forced, rules.singly
+        )
+        changed = joined + left
+        complete = looking & (changed == 0)
+        return state._replace(
+            work=work,
+            dx=jnp.where(looking, dx, state.dx),
+            running=state.running & ~complete,
+            arrived=jnp.zeros_like(looking),
+            swapped=jnp.where(changed < state.swapped, changed, 0),
+            complete=state.complete | complete,
+            tally=tally._replace(
+                rounds=tally.rounds + (joined > 0).astype(dx.dtype), changes=tally.changes + joined
+            ),
+        )
+
+    work, no = system.begin(seed, origin), jnp.zeros_like(wanted)
+    swapped = jnp.where(rules.singly | system.is_cheap, 0, program.full(jnp.inf))
+    ray = jnp.zeros_like(work.z)
+    start = _State(work, jnp.zeros_like(program.q), ray, wanted, no, swapped, no, no, tally)
+    end = lax.while_loop(lambda state: state.running.any(), advance, start)
+    z = select(end.conflict, system.on_rows(end.work, end.ray), system.on_rows(end.work))
+    seed = system.seed_of(end.work)
+    return Pivoted(seed, end.dx, z, size_of(end.dx), end.complete, end.conflict, end.tally)
+
+
+def _ratio_test(
+    found: Multipliers, moving: Array, in_blocks: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The new multipliers, the share of the way that they went, 1 for each row that leaves, and
+    whether nothing blocks a direction that has no end."""
+    z, change = found.z, jnp.where(moving, found.change, 0)
+    falling = change < 0 if found.free is None else (change < 0) & ~found.free
+    # A row's rate is one over the longest step that it allows.
+    rate, limit = jnp.where(falling, -change / z, 0), jnp.zeros_like(z)
+    if found.prices is not None:
+        rate = jnp.where(change > 0, change / (found.prices - z), rate)
+        limit = jnp.where(change > 0, found.prices, 0)
+    rate = jnp.abs(rate)  # Rounding may have left a multiplier just past its limit.
+    (steepest,) = reduce(largest(rate))
+    conflict = moving & found.singular & ~(steepest > 1)
+    blocking = jnp.where(in_blocks, 1, jnp.maximum(steepest, 1))
+    length = jnp.where(moving & ~conflict, 1 / blocking, 0)
+    leaving = (rate >= blocking) & (rate > 1)
+    return jnp.where(leaving, limit, z + length * change), length, leaving.astype(z.dtype), conflict

@@ -1,0 +1,189 @@
+"""The active-set stage on one seed: passes of the dual method, each verified on the user's data.
+
+A pass solves for a step from the last point, with the residuals there as its data. So the passes
+are iterative refinement, and where the seed has a proximal term, they are also the proximal point
+method. Neither leaves a bias.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqp.active import verify
+from jaxqp.active.pivots import Rules, Tally, pivot
+from jaxqp.active.problem import Problem, Units
+from jaxqp.active.working_set import Origin, Seed, WorkingSet
+from jaxqp.kkt.program import Report
+from jaxqp.linalg.members import select
+
+#: A point is exact if its errors, as shares of their terms, are the rounding unit to this power:
+#: about a hundred roundings in float64. Under the user's own atol, the second power will do.
+_EXACT, _CLOSE = 0.87, 0.6
+#: A pass gains nothing if its step is this share of the one before, on the same working set.
+_STALLED = 0.3
+_MOST_PASSES = 12
+
+#: Given the record so far, who has reached a point, their round, and the point, it gives the next.
+Recorder = Callable[[Any, Array, Array, Array, Report], Any]
+
+
+class Guess(NamedTuple):
+    """A point, and the inequalities that are taken to be active there."""
+
+    x: Array
+    z: Array
+    held: Array
+
+
+class Demands(NamedTuple):
+    """What a solution must meet.
+
+    Attributes:
+        own_tolerance: Whether the user gave atol, and so asked for no more than that.
+        consistency: The share of its terms by which a dependent row may be violated.
+        flat: The share of P's diagonal below which curvature may be nothing but rounding.
+        shift: The share by which rounding has made P indefinite.
+    """
+
+    atol: Array
+    rtol: Array
+    own_tolerance: bool
+    consistency: Array
+    flat: Array
+    shift: Array
+
+
+class Ending(NamedTuple):
+    """How a member's passes ended.
+
+    Attributes:
+        exact: The point is verified.
+        stalled: No row is violated, but this seed gets no nearer.
+        passable: Such a point is as near as the precision of the data or the tolerance asks.
+        within: It meets the tolerances.
+        biased, broken: The proximal term held it back; or the factor or the step was unsound.
+        conflict: z is a combination of rows that no point can meet.
+    """
+
+    exact: Array
+    stalled: Array
+    passable: Array
+    within: Array
+    biased: Array
+    broken: Array
+    conflict: Array
+
+
+class Result(NamedTuple):
+    """`touching` has the inequalities at their limit, and `size` is that of the last step."""
+
+    seed: Seed
+    x: Array
+    origin: Origin
+    touching: Array | None
+    report: Report
+    ending: Ending
+    tally: Tally
+    size: Array
+    passes: Array
+    measured: Array
+    running: Array
+
+
+def run(
+    problem: Problem,
+    units: Units,
+    system: WorkingSet,
+    seed: Seed,
+    guess: Guess,
+    wanted: Array,
+    demands: Demands,
+    rules: Rules,
+    tally: Tally,
+    record: Recorder | None,
+    touching: bool,
+) -> Result:
+    """`seed` holds the rows of the guess. With `touching`, the result has that mask."""
+    program, eps = problem.program, problem.program.eps
+
+    def judged(x: Array, z: Array, noise: Array, bias: Array) -> tuple[Any, verify.Errors, Report]:
+        point = verify.evaluate(problem, x, z)
+        return point, *verify.judge(problem, units, point, demands[:2], demands.flat, noise, bias)
+
+    def one_pass(last: Result) -> Result:
+        def observe(so_far: Any, who: Array, round: Array, dx: Array, z: Array) -> Any:
+            assert record is not None
+            return record(so_far, who, round, last.x + dx, verify.report(problem, last.x + dx, z))
+
+        # A member that starts from a guess sits out the first pass, after which it is measured.
+        stepping, refining = last.running & last.measured, last.passes > 0
+        step = pivot(
+            problem, units, system, last.seed, last.origin, stepping, rules, last.tally,
+            record and observe,
+        )  # fmt: skip
+        noise, bias = system.accuracy(step.seed)
+        point, errors, report = judged(
+            last.x + step.dx,
+            jnp.where(stepping, step.z, last.origin.z),
+            jnp.where(refining, noise * step.size, 0),
+            bias * step.dx / units.variables**2,
+        )
+
+        # In a pass that refines, a row is left violated only if it depends on the working set.
+        rounding, sound = eps**_EXACT, step.complete & errors.trusted
+        loosest = jnp.maximum(errors.held, errors.dual)
+        exact = (loosest <= rounding) & (errors.bias <= 2 * eps)
+        exact &= errors.free <= jnp.where(refining, demands.consistency, rounding)
+        passable = jnp.maximum(errors.held, errors.free) <= demands.consistency
+        passable &= errors.dual <= jnp.maximum(rounding, 4 * demands.shift)
+        if demands.own_tolerance:
+            exact |= jnp.maximum(loosest, errors.free) <= eps**_CLOSE
+            passable |= errors.within
+        exact &= sound & errors.within
+        unchanged = step.tally.changes == last.tally.changes
+        stalled = ~(step.size < _STALLED * last.size) & unchanged | (step.size == 0)
+        stalled = sound & ~exact & (stalled | (last.passes >= _MOST_PASSES))
+        ending = Ending(
+            exact=exact,
+            stalled=stalled,
+            passable=stalled & passable,
+            within=sound & errors.within,
+            biased=errors.bias > 2 * eps,
+            broken=~(system.is_sound(step.seed) & jnp.isfinite(report.gap)),
+            conflict=step.conflict,
+        )
+        origin = point.as_origin()._replace(z=jnp.where(step.conflict, step.z, point.z))
+        after = last._replace(
+            seed=None,
+            x=point.x,
+            origin=origin,
+            touching=verify.touching(units, point) if touching else None,
+            report=report,
+            ending=ending,
+            size=jnp.where(stepping, step.size, jnp.inf),
+            passes=last.passes + stepping.astype(last.passes.dtype),
+            measured=jnp.ones_like(stepping),
+            running=~stepping | (sound & ~exact & ~stalled),
+            tally=None,
+        )
+        after = select(last.running, after, last._replace(seed=None, tally=None))
+        return after._replace(seed=step.seed, tally=step.tally)
+
+    zero, no = program.full(0), jnp.zeros_like(wanted)
+    sound, (x, z, _) = system.is_sound(seed), guess
+    start = Result(
+        seed=seed,
+        x=x,
+        origin=Origin(z, program.q, problem.limits, jnp.abs(program.d)),
+        touching=jnp.zeros_like(program.inequality) if touching else None,
+        report=Report(zero, zero, zero, zero),
+        ending=Ending(no, no, no, no, no, ~sound, no),
+        tally=tally,
+        size=program.full(jnp.inf),
+        passes=zero,
+        measured=verify.is_origin(x, z) & program.cost.is_quadratic,
+        running=wanted & sound,
+    )
+    return lax.while_loop(lambda result: result.running.any(), one_pass, start)

@@ -1,0 +1,201 @@
+"""The optimality conditions on the user's data. docs/statuses.md states the test.
+
+Each row and each entry of the gradient must hold to the rounding of its own terms. The point is
+then the exact solution for data that differs from the user's in the last digits (Oettli and
+Prager), whatever the units, the origin or the size of other rows.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqp.active.problem import Problem, Units
+from jaxqp.active.working_set import Origin
+from jaxqp.kkt.layout import Blocks
+from jaxqp.kkt.program import Program, Report
+from jaxqp.linalg.reductions import dot, largest, reduce
+
+#: Multipliers whose terms are this power of the rounding unit beyond the gradient have been blown
+#: up by dependent rows. Their rounding would excuse a wrong x.
+_INFLATED = -0.5
+
+
+class Evaluated(NamedTuple):
+    """A point whose active bounds hold exactly, with the terms of its optimality conditions.
+
+    Attributes:
+        gradient: Px + q + Cᵀz.
+        Px, cost_terms, force_terms, row_terms: Px, |P||x| + |q|, |C|ᵀ|z| and |C||x| + |d|.
+        wrong: By how much each row is beyond its limit, or off it despite a multiplier.
+    """
+
+    program: Program
+    x: Array
+    z: Array
+    gradient: Array
+    slack: Array
+    wrong: Array
+    Px: Array
+    cost_terms: Array
+    force_terms: Array
+    row_terms: Array
+
+    def as_origin(self) -> Origin:
+        """A gradient below its own rounding is noise. If large, it would swamp the other entries."""
+        noise = self.program.eps * (self.cost_terms + self.force_terms)
+        gradient = jnp.where(jnp.abs(self.gradient) <= noise, 0, self.gradient)
+        return Origin(self.z, gradient, self.slack, self.row_terms)
+
+
+class Errors(NamedTuple):
+    """How far a point is from a solution. All but the last two are shares of the terms.
+
+    Attributes:
+        held, free, dual: In the rows that have a multiplier, in the others, and in the gradient.
+        bias: The part of the last that the seed's proximal term is known to have left.
+        within: Whether the residuals and the gap are within the user's tolerances.
+        trusted: False if the point is not finite, or so large that its rounding hides a slope.
+    """
+
+    held: Array
+    free: Array
+    dual: Array
+    bias: Array
+    within: Array
+    trusted: Array
+
+
+def evaluate(problem: Problem, x: Array, z: Array) -> Evaluated:
+    """The multipliers of active bounds are whatever makes their variables stationary."""
+    layout, x = problem.program.layout, problem.clip(x)
+    blocks, fixed = layout.split(z), layout.split(problem.program.equality).ub
+    for bound, multipliers in ((problem.lower, blocks.lb), (problem.upper, blocks.ub)):
+        x = x if bound is None or multipliers is None else jnp.where(multipliers > 0, bound, x)
+    program, stored = problem.program.at(x), layout.fold(z)[0]
+    Px, Cx, Ctz = program.operator.matrices.multiply(x, stored)
+    cost_terms, row_terms, force_terms = program.operator.matrices.magnitudes(
+        jnp.abs(x), jnp.abs(stored)
+    )
+    gradient, on_ub, on_lb = Px + program.q + Ctz, None, None
+    if blocks.ub is not None and fixed is not None:
+        on_ub = jnp.where(fixed | ((blocks.ub > 0) & (gradient < 0)), -gradient, 0)
+        gradient += on_ub
+    if blocks.lb is not None:
+        on_lb = jnp.where((blocks.lb > 0) & (gradient > 0), gradient, 0)
+        gradient -= on_lb
+    if layout.bounded:
+        z = layout.join(Blocks(*blocks[:3], on_ub, on_lb), z)
+    slack = problem.limits - layout.spread(Cx, x)
+    row_terms = layout.spread(row_terms, jnp.abs(x), sign=1) + jnp.abs(program.d)
+    wrong = jnp.maximum(problem.violation(-slack, z), 0)
+    cost_terms += jnp.abs(program.q)
+    return Evaluated(program, x, z, gradient, slack, wrong, Px, cost_terms, force_terms, row_terms)
+
+
+def judge(
+    problem: Problem,
+    units: Units,
+    point: Evaluated,
+    tolerances: tuple[Array, Array],
+    flat: Array,
+    noise: Array,
+    bias: Array,
+) -> tuple[Errors, Report]:
+    """
+    Args:
+        flat: The share of P's diagonal below which curvature may be nothing but rounding.
+        noise: What the last step may have left in an entry that has no terms of its own.
+        bias: The gradient that the proximal term of that step left.
+    """
+    program, x, z, (atol, rtol) = point.program, point.x, point.z, tolerances
+    unpaid, penalty = point.slack, program.full(0)
+    if problem.prices is not None:
+        violation = violations(problem, z, point.slack)
+        unpaid = point.slack + violation
+        (penalty,) = reduce(dot(z, violation))
+    x_size, pull, force, slope, curving, *sums = reduce(
+        largest(x / units.variables),
+        largest(point.cost_terms, units.variables),
+        largest(point.force_terms, units.variables),
+        largest(program.q),
+        largest(point.Px),
+        dot(x, point.Px),
+        dot(x, program.q),
+        dot(x, point.gradient),
+        dot(program.operator.matrices.diagonal() * x, x),
+        dot(jnp.abs(x), jnp.abs(program.q)),
+        dot(program.d, z),
+        dot(jnp.abs(program.d), jnp.abs(z)),
+        dot(unpaid, z),
+    )
+    quadratic, linear, stationarity, energy, spent, support, pressed, complementarity = sums
+    size = jnp.maximum(x_size, pull)
+    floor = jnp.minimum(noise / (16 * program.eps), size) + float(jnp.finfo(x.dtype).tiny) ** 0.5
+    share = point.wrong / (point.row_terms + floor * units.rows)
+    per_term = 1 / (point.cost_terms + point.force_terms + floor / units.variables)
+    held, free, beyond, primal, dual, dual_share, bias_share = reduce(
+        largest(jnp.where(z != 0, share, 0)),
+        largest(jnp.where(z != 0, 0, share)),
+        largest(jnp.maximum(point.wrong - rtol * jnp.abs(program.d), 0)),
+        largest(jnp.where(program.equality | (unpaid < 0), unpaid, 0)),
+        largest(point.gradient),
+        largest(point.gradient, per_term),
+        largest(bias, per_term),
+    )
+    gap = jnp.abs(stationarity + complementarity)
+    gap_size = jnp.maximum(quadratic, jnp.maximum(jnp.abs(linear + penalty), jnp.abs(support)))
+    within = (beyond <= atol) & (dual <= atol + rtol * jnp.maximum(slope, curving))
+    within &= gap <= atol + rtol * gap_size
+    # At a solution xᵀPx = -qᵀx - dᵀz. Far out on a ray, both sides are lost in the rounding of P.
+    on_a_ray = (-linear > flat * spent) & (flat * energy > pressed - linear)
+    trusted = ~on_a_ray & (force <= program.eps**_INFLATED * size + floor) & jnp.isfinite(gap)
+    objective = (
+        quadratic / 2 + linear + penalty if program.cost.is_quadratic else program.cost.value
+    )
+    errors = Errors(held, free, dual_share, bias_share, within, trusted)
+    return errors, Report(program.full(objective), primal, dual, gap)
+
+
+def report(problem: Problem, x: Array, z: Array) -> Report:
+    """The measures of a point on the way, as it is."""
+    program = problem.program.at(x)
+    Px, Cx, Ctz = program.operator.multiply(x, z)
+    slack, gradient = problem.limits - Cx, Px + program.q + Ctz
+    violation = violations(problem, z, slack)
+    unpaid = slack + violation
+    cost, penalty, stationarity, complementarity, primal, dual = reduce(
+        dot(x, Px / 2 + program.q),
+        dot(z, violation),
+        dot(x, gradient),
+        dot(unpaid, z),
+        largest(jnp.where(program.equality | (unpaid < 0), unpaid, 0)),
+        largest(gradient),
+    )
+    objective = cost + penalty if program.cost.is_quadratic else program.full(program.cost.value)
+    return Report(objective, primal, dual, jnp.abs(stationarity + complementarity))
+
+
+def violations(problem: Problem, z: Array, slack: Array) -> Array:
+    """By how much each row that pays its whole price is beyond its limit."""
+    if problem.prices is None:
+        return jnp.zeros_like(z)
+    return jnp.where(z >= problem.prices, jnp.maximum(-slack, 0), 0)
+
+
+def is_origin(x: Array, z: Array) -> Array:
+    """Whether the residuals are known without a product."""
+    return jnp.add(*reduce(largest(x), largest(z))) == 0
+
+
+def touching(units: Units, point: Evaluated) -> Array:
+    """The inequalities at their limit, whether or not they have a multiplier.
+
+    It must not depend on the way to the point, or a warm start would change a derivative. So it
+    allows for more than rounding, though no large variable may stretch that to a real slack.
+    """
+    program = point.program
+    sizes = reduce(largest(point.x / units.variables), largest(point.cost_terms, units.variables))
+    rounding = program.eps**0.8 * (point.row_terms + jnp.maximum(*sizes) * units.rows)
+    near = jnp.minimum(rounding, program.eps**0.5 * (point.row_terms + 1))
+    return program.inequality & (jnp.abs(point.slack) <= near)

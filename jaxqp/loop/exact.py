@@ -1,0 +1,273 @@
+"""Runs the active-set stage on the members' trials, and says where each goes next."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqp.active import stage, verify
+from jaxqp.active.pivots import Rules, Tally
+from jaxqp.active.problem import Problem, Units
+from jaxqp.active.slots import Slots
+from jaxqp.active.stage import Demands, Guess
+from jaxqp.active.weights import Weights
+from jaxqp.active.working_set import WorkingSet
+from jaxqp.backends.native import NativeMatrices
+from jaxqp.data.solution import Status
+from jaxqp.kkt.program import Report
+from jaxqp.kkt.regularization import Regularization, initial_weights
+from jaxqp.linalg.members import only_if, select
+from jaxqp.linalg.pieces import cut, glue
+from jaxqp.linalg.reductions import largest, reduce
+from jaxqp.loop import history, thresholds
+from jaxqp.loop.inputs import Settings, Vectors
+from jaxqp.loop.state import Answer, Facts, Purpose, Stage, State, Trial, at, sent
+
+
+@dataclasses.dataclass(frozen=True)
+class Exact:
+    """If the method `judges`, a point that is found here is only a proposal."""
+
+    settings: Settings
+    vectors: Vectors
+    problem: Problem
+    judges: bool
+
+    @property
+    def in_slots(self) -> bool:
+        """Rows join slots one by one. For a large guess from the interior, a new seed is quicker."""
+        program, capabilities = self.problem.program, self.settings.method.capabilities
+        matrices = program.matrices
+        dense = isinstance(matrices, NativeMatrices) and matrices.backend in ("lanes", "rows")
+        convex = program.cost.is_quadratic and not capabilities.indefinite
+        pays = (
+            capabilities.active_set_first or program.layout.n <= thresholds.LARGEST_SLOT_CROSSOVER
+        )
+        return dense and convex and pays
+
+    def system(self, facts: Facts) -> WorkingSet:
+        matrices, settings = self.problem.program.matrices, self.settings
+        if not self.in_slots:
+            return Weights(self.problem, facts.units, settings.method.capabilities.matrix_free)
+        assert isinstance(matrices, NativeMatrices)
+        return Slots(self.problem, facts.units, matrices, facts.stiffness, settings.seed_length > 0)
+
+    def regularization(self, interior: Regularization | None = None) -> Regularization:
+        """That of a first seed. Weights do best with what the interior steps have come to."""
+        program = self.problem.program
+        if self.in_slots:
+            return Regularization(program.full(0), program.full(0))
+        return interior or Regularization(*map(program.full, initial_weights(program.q.dtype)))
+
+    def stored_lengths(self) -> list[int]:
+        """Those of the arrays that a seed is kept as."""
+        program = self.problem.program
+        one = program.full(1)
+        system = self.system(Facts(Units(program.q, program.d), one, one, one, one, one, one))
+        stored = jax.eval_shape(
+            lambda: system.store(system.restore(None, one, self.regularization()))
+        )
+        return [len(piece) for piece in stored]
+
+    def cold(self) -> Guess:
+        program = self.problem.program
+        return Guess(*map(jnp.zeros_like, (program.q, program.d, program.inequality)))
+
+    def advance(self, state: State, seeded: Array | bool) -> State:
+        """`seeded` says that the state's seed was made for this trial."""
+        wanted = at(state.stage, Stage.ACTIVE_SET)
+        branch = self.problem.program.matrices.is_compiled
+        return only_if(branch, wanted.any(), lambda: self._advance(state, wanted, seeded), state)
+
+    def _advance(self, state: State, wanted: Array, seeded: Array | bool) -> State:
+        system, trial, basis = (
+            self.system(state.facts),
+            state.trial,
+            _is(state.trial, Purpose.BASIS),
+        )
+        seed, guess = self._seed(system, state, seeded)
+        zero, generous = self.problem.program.full(0), trial.purpose >= int(Purpose.LAST)
+        generous |= _is(trial, Purpose.FIRST) & self.settings.method.capabilities.active_set_first
+        demands = self._demands(state.facts)
+
+        def record(table: Any, who: Array, round: Array, x: Array, report: Report) -> Any:
+            entry = history.on_active_set(self.problem.program, report, x)
+            return history.record(table, entry, who & ~basis, self._iteration(state, round))
+
+        result = stage.run(
+            self.problem,
+            state.facts.units,
+            system,
+            seed,
+            guess,
+            wanted,
+            demands,
+            Rules(basis, demands.consistency),
+            Tally(system.budget(generous), zero, zero, state.history),
+            record if self.settings.history else None,
+            self.settings.differentiated,
+        )
+        return self._conclude(system, state, wanted, result)
+
+    def _seed(self, system: WorkingSet, state: State, seeded: Array | bool) -> tuple[Any, Guess]:
+        """The seed with the rows of the guess, and the guess without those that it could not take."""
+        (x, z, held), program, prices = state.trial.guess, self.problem.program, self.problem.prices
+        regularization = state.trial.regularization
+        floor = jnp.where(state.facts.shift > 0, 2 * state.facts.shift, 0)
+        regularization = regularization._replace(primal=jnp.maximum(regularization.primal, floor))
+        seed = only_if(
+            state.seed is not None,
+            ~jnp.asarray(seeded),
+            lambda: system.factor(regularization, held | program.equality),
+            state.seed,
+        )
+        # Equalities go first, and then the rows that press hardest.
+        info = jnp.finfo(z.dtype)
+        priority = jnp.where(held, jnp.maximum(z * state.facts.units.rows, info.tiny**0.5), 0)
+        priority = jnp.where(program.equality, info.max, priority)
+        seed, taken = system.hold(seed, priority, empty=self.vectors.seed is None)
+        z = jnp.where(taken if prices is None else taken | (z >= prices), z, 0)
+        if self.in_slots and prices is None:  # With P's own factor, only the set matters.
+            x, z = select(regularization.primal > 0, (x, z), (0 * x, 0 * z))
+        return seed, Guess(x, z, held)
+
+    def _demands(self, facts: Facts) -> Demands:
+        eps, vectors = self.problem.program.eps, self.vectors
+        flat = jnp.maximum(thresholds.BLURRED * facts.P_precision, 2 * thresholds.ROUNDINGS * eps)
+        consistency = jnp.maximum(thresholds.DATA_ROUNDINGS * facts.row_precision, eps**0.72)
+        own = not self.settings.default_atol
+        return Demands(
+            vectors.atol, vectors.rtol, own, consistency, flat + facts.shift, facts.shift
+        )
+
+    def _iteration(self, state: State, round: Array) -> Array:
+        """A round of joining is an iteration, but a crossover is only one. Neither can run out."""
+        later = jnp.where(_is(state.trial, Purpose.FIRST), round.astype(jnp.int32), 0)
+        return jnp.minimum(state.counts.iterations + 1 + later, self.settings.max_iter)
+
+    def _conclude(
+        self, system: WorkingSet, state: State, wanted: Array, result: stage.Result
+    ) -> State:
+        trial, ending, program = state.trial, result.ending, self.problem.program
+        first, basis = _is(trial, Purpose.FIRST), _is(trial, Purpose.BASIS)
+
+        # Before convexity is known, only the second seed can vouch for it.
+        most = jnp.where(first, thresholds.FIRST_SEEDS, thresholds.CROSSOVER_SEEDS)
+        mendable = (trial.seeds + 1 < most) & (ending.stalled | ending.broken)
+        mendable &= ~(ending.biased & (state.facts.shift > 0)) & ~ending.conflict
+        passes = ending.passable & (
+            self._demands(state.facts).own_tolerance | ~ending.biased | ~mendable
+        )
+        passes &= ~(first & ending.biased) | (not self.settings.default_atol)
+        solved = wanted & (ending.exact | passes | (self.judges & ending.stalled & ending.within))
+        solved &= ~basis | (state.answer.status == int(Status.SOLVED))
+        again = wanted & ~solved & mendable
+
+        x, z = self._with_violations(result)
+        status = jnp.where(self.judges & ~basis, state.answer.status, int(Status.SOLVED))
+        answer, z_hard = Answer(x, z, None, result.report, status), result.origin.z
+        goal = jnp.where(self.judges & ~basis, int(Stage.JUDGE), int(Stage.DONE))
+        next_stage = sent(
+            state.stage,
+            (wanted, trial.fallback),
+            (wanted & ending.conflict, Stage.PROVE),
+            (again, Stage.ACTIVE_SET),
+            (solved, goal.astype(jnp.int32)),
+        )
+        # A seed that broke has left nothing better than the guess.
+        reached = Guess(result.x, z_hard, self._held(z_hard))
+        mended = trial._replace(
+            guess=select(wanted & ~ending.broken | ending.conflict, reached, trial.guess),
+            regularization=select(
+                again,
+                system.mended(trial.regularization, ending.broken, ending.biased),
+                trial.regularization,
+            ),
+            seeds=trial.seeds + again.astype(jnp.int32),
+        )
+        if result.touching is not None:
+            binding, mended, next_stage = self._basis(system, result, solved, mended, next_stage)
+            answer = answer._replace(binding=binding)
+
+        last = self._iteration(state, result.tally.rounds)
+        if self.vectors.guess is not None:  # A warm start that was the solution took no step.
+            size, moved = reduce(largest(result.x), largest(result.x - trial.guess.x))
+            still = first & (result.tally.changes == 0) & (moved <= program.eps**0.5 * size)
+            last = jnp.where(still, 0, last)
+        steps = jnp.where(solved & ~basis, last - state.counts.iterations, 0)
+        spent = system.factorizations(result.seed), result.tally.changes
+        table = result.tally.record
+        if table is not None:
+            entry = history.on_active_set(program, result.report, result.x)
+            entry = entry._replace(inner=spent[1].astype(jnp.int32))
+            table = history.record(table, entry, solved & ~basis, last)
+            place = jnp.where(first, 0, last)
+            table = history.mark_factored(table, solved & ~basis & (spent[0] > 0), place)
+        return state._replace(
+            stage=next_stage,
+            answer=select(solved, answer, state.answer),
+            counts=state.counts.plus(wanted, steps, *spent),
+            history=table,
+            trial=mended,
+            seed=state.seed and result.seed,
+        )
+
+    def _held(self, z: Array) -> Array:
+        held, prices = self.problem.program.inequality & (z > 0), self.problem.prices
+        return held if prices is None else held & (z < prices)
+
+    def _basis(
+        self,
+        system: WorkingSet,
+        result: stage.Result,
+        solved: Array,
+        trial: Trial,
+        next_stage: Array,
+    ) -> tuple[Array, Trial, Array]:
+        """The rows that the derivative holds, unless another trial must choose among them.
+
+        If the rows at their limit are independent, it holds them all. Otherwise it holds those that
+        carry a multiplier when they join one by one, which no method or warm start has a part in.
+        """
+        assert result.touching is not None
+        z, prices, basis = result.origin.z, self.problem.prices, _is(trial, Purpose.BASIS)
+        rows, asked = self._held(z) | (result.touching & ~basis), solved & ~basis
+        dependent = system.dependent(result.seed, rows, asked) & asked
+        again = reduce(largest(dependent.astype(z.dtype)))[0] > 0
+        if not self.judges:
+            kept = rows & ~dependent
+            resting = False if prices is None else ~rows
+            guess = Guess(result.x, jnp.where(kept | resting, z, 0), kept)
+            anew = self.trial(guess, Purpose.BASIS, Stage.DONE)
+            anew = anew._replace(regularization=trial.regularization)
+            trial, next_stage = (
+                select(again, anew, trial),
+                sent(next_stage, (again, Stage.ACTIVE_SET)),
+            )
+        if prices is not None:
+            paying = ~rows & (z >= prices)
+            sides = self.problem.program.layout.sides
+            rows = glue(rows | (paying & (z > 0)), self.vectors.soft & ~paying[sides])
+        return rows, trial, next_stage
+
+    def trial(self, guess: Guess, purpose: Purpose | Array, fallback: Stage) -> Trial:
+        full = self.problem.program.full
+        counts = (
+            full(int(k) if isinstance(k, int) else k, jnp.int32) for k in (0, purpose, fallback)
+        )
+        return Trial(guess, self.regularization(), *counts)
+
+    def _with_violations(self, result: stage.Result) -> tuple[Array, Array]:
+        """With the violations t of elastic rows, and the multipliers that keep them from falling."""
+        z, prices, sides = result.origin.z, self.problem.prices, self.problem.program.layout.sides
+        if prices is None:
+            return result.x, z
+        pieces = verify.violations(self.problem, z, result.origin.slack), prices - z
+        t, spare = (cut(piece, sides.start, sides.stop)[1] for piece in pieces)
+        return glue(result.x, t), glue(z, jnp.where(self.vectors.soft, spare, 0))
+
+
+def _is(trial: Trial, purpose: Purpose) -> Array:
+    return trial.purpose == int(purpose)

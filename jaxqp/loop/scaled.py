@@ -1,0 +1,166 @@
+"""The stages that work on the scaled problem: the interior stage, and the rescue stage after it."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqp.active.problem import scaling_units
+from jaxqp.active.stage import Guess
+from jaxqp.kkt.program import Iterate, Point, Program, Sizes
+from jaxqp.kkt.regularization import Regularization
+from jaxqp.linalg.members import blank, select
+from jaxqp.linalg.pieces import cut
+from jaxqp.loop import certificates, history, rescue, restarts, thresholds
+from jaxqp.loop.convexity import Convexity
+from jaxqp.loop.exact import Exact
+from jaxqp.loop.first import warm_guess
+from jaxqp.loop.inputs import RUNNING
+from jaxqp.loop.interior import Best, Crossover, Interior, Search, Stepping
+from jaxqp.loop.restarts import Attempt, Stall
+from jaxqp.loop.setup import Setup, set_up
+from jaxqp.loop.state import Facts, Purpose, Stage, State, at, sent
+from jaxqp.methods.protocol import Method
+
+
+class Searching(NamedTuple):
+    """What these stages carry as `State.search`. Each member has its own `attempt`."""
+
+    search: Search
+    attempt: Attempt
+
+
+def before_start(method: Method, program: Program, guessed: bool) -> Searching:
+    """Zeros in the shapes that a search on `program` has."""
+    x, z, zero = jnp.zeros_like(program.q), jnp.zeros_like(program.d), program.full(0)
+    count, no, point = program.full(0, jnp.int32), zero > 0, Point(x, z, z)
+    seed, own = blank(lambda: method.init(program, point if guessed else None)[1:3])
+    search = Search(
+        Iterate(point, x, z, Sizes(zero, zero, zero, zero)),
+        seed,
+        own,
+        Regularization(zero, zero),
+        Best(x, z, zero),
+        Crossover(z > 0, zero, count, no),
+        certificates.no_candidate(program),
+        Stall(zero, count, no),
+        count,
+        no,
+        no,
+    )
+    return Searching(search, restarts.first_attempt(program))
+
+
+def advance(exact: Exact, linear: bool, state: State) -> State:
+    """Goes on until every member is done, or waits for the active-set stage or another scaling."""
+    settings, program, facts = exact.settings, exact.problem.program, state.facts
+    search, attempt = state.search
+    rescaling = at(state.stage, Stage.RESCALE)
+    fresh = restarts.first_attempt(dataclasses.replace(program, q=attempt.ray, d=attempt.moved))
+    attempt = select(rescaling, fresh._replace(rescaled=rescaling), attempt)
+    wanted = state.stage >= int(Stage.START)
+    known = Convexity(facts.surveyed, facts.blur, facts.shift, facts.stiffness)
+    setup = set_up(settings, program, exact.vectors, linear, attempt.rescaled, known, wanted)
+    method = settings.method.choose(setup.program)
+
+    def interior_for(attempt: Attempt) -> Interior:
+        return Interior(settings, setup, method, attempt, *attempt.applied(setup))
+
+    def starting(stage: Array, fallback: Array) -> Array:
+        """A start replaces the seed of the whole group, so it waits until no member needs that."""
+        away = at(stage, Stage.ACTIVE_SET, Stage.PROVE, Stage.JUDGE) & at(fallback, Stage.REVIEW)
+        busy = away | at(stage, Stage.STEP, Stage.REVIEW, Stage.CROSS, Stage.PROVE)
+        return at(stage, Stage.START) & ~busy.any()
+
+    def cycle(state: State) -> State:
+        who = starting(state.stage, state.trial.fallback)
+        interior = interior_for(state.search.attempt)
+        state = lax.cond(who.any(), lambda: _start(exact, interior, state, who), lambda: state)
+        stepped = interior.run(
+            Stepping(state.stage, state.search.search, state.counts, state.history)
+        )
+        searching = Searching(stepped.search, interior.attempt)
+        state = state._replace(
+            stage=stepped.stage, search=searching, counts=stepped.counts, history=stepped.history
+        )
+        needed = at(state.stage, Stage.REVIEW, Stage.PROVE, Stage.JUDGE).any()
+        return lax.cond(needed, lambda: _review(exact, interior, state), lambda: state)
+
+    def has_work(state: State) -> Array:
+        busy = at(state.stage, Stage.STEP, Stage.REVIEW, Stage.PROVE, Stage.JUDGE)
+        return (busy | starting(state.stage, state.trial.fallback)).any()
+
+    stage = sent(state.stage, (rescaling, Stage.START))
+    stage = sent(stage, (at(stage, Stage.START) & (setup.status != RUNNING), Stage.REVIEW))
+    state = state._replace(stage=stage, search=Searching(search, attempt))
+    state = lax.while_loop(has_work, cycle, state)
+    return _hand_over(exact, setup, state, wanted)
+
+
+def _start(exact: Exact, interior: Interior, state: State, who: Array) -> State:
+    given, scaling, guess = exact.vectors.guess, interior.program.scaling, None
+    if given is not None:
+        zeros = jnp.zeros_like(interior.program.d)
+        guess = Point(given.x / scaling.columns, zeros, zeros)
+    search, spent, entry = interior.start(guess)
+    counts, untried = state.counts.plus(who, *spent), who & (state.counts.iterations == 0)
+    stage, trial = sent(state.stage, (who, interior.next_stage(search, counts))), state.trial
+    table = state.history and history.record(state.history, entry, untried, 0 * counts.iterations)
+    if exact.judges and given is not None and given.z is not None:
+        # The method has now made its start, so it can judge what the warm start leads to.
+        warm, tried = warm_guess(exact, state.facts.units)
+        tried &= untried & (search.crossover.tries > 0) & at(stage, Stage.STEP)
+        trial = select(tried, exact.trial(warm, Purpose.FIRST, Stage.REVIEW), trial)
+        stage = sent(stage, (tried, Stage.ACTIVE_SET))
+    searching = Searching(search, interior.attempt)
+    return state._replace(stage=stage, counts=counts, history=table, trial=trial, search=searching)
+
+
+def _review(exact: Exact, interior: Interior, state: State) -> State:
+    found = rescue.review(interior, state, state.search.search)
+    layout, stage, trial = interior.program.layout, found.stage, state.trial
+    if layout.n * layout.rows <= thresholds.LARGEST_SMALL_CERTIFICATE:
+        trial = select(found.diffuse, exact.trial(exact.cold(), Purpose.BASIS, Stage.DONE), trial)
+        stage = sent(stage, (found.diffuse, Stage.ACTIVE_SET))
+    searching = Searching(found.search, found.attempt)
+    return state._replace(stage=stage, answer=found.answer, trial=trial, search=searching)
+
+
+def _hand_over(exact: Exact, setup: Setup, state: State, surveyed: Array) -> State:
+    """Makes a trial of each guess, and gives the active-set stage what scaling has shown."""
+    (search, attempt), program, problem = state.search, setup.program, exact.problem
+    (x, _, z), (columns, rows, cost), layout = search.iterate.point, program.scaling, program.layout
+    crossing, hard = at(state.stage, Stage.CROSS), layout.rows - layout.violations
+    z, held = (cut(vector, hard)[0] for vector in (z * rows / cost, search.crossover.active))
+    z = jnp.where(held | problem.program.equality, z, 0)
+    if problem.prices is not None:  # A row whose violation is not held at zero pays its price.
+        assert exact.vectors.soft is not None
+        violated = exact.vectors.soft & ~search.crossover.active[hard:]
+        paying = jnp.zeros_like(held).at[layout.sides].set(violated)
+        z, held = jnp.where(paying, problem.prices, jnp.minimum(z, problem.prices)), held & ~paying
+    guess = Guess((x * columns)[: layout.n], z, held & problem.program.inequality)
+    passed = search.best.merit <= 1
+    purpose = jnp.where(passed, int(Purpose.LAST), int(Purpose.CROSSOVER)).astype(jnp.int32)
+    trial = exact.trial(guess, purpose, Stage.REVIEW)
+    trial = trial._replace(regularization=exact.regularization(search.regularization))
+    tries = search.crossover.tries - (crossing & passed).astype(jnp.int32)
+    crossover = search.crossover._replace(tries=tries, due=search.crossover.due & ~crossing)
+
+    sizes, precision, convexity = search.iterate.sizes, setup.precision, setup.convexity
+    balance = jnp.where(crossing, sizes.primal / sizes.dual, 1)
+    facts = Facts(
+        scaling_units(layout, program.scaling, balance),
+        precision.P,
+        jnp.maximum(precision.C, precision.limits),
+        convexity.blur,
+        convexity.shift,
+        convexity.stiffness,
+        surveyed & convexity.convex,
+    )
+    return state._replace(
+        stage=sent(state.stage, (crossing, Stage.ACTIVE_SET)),
+        facts=select(surveyed, facts, state.facts),
+        trial=select(crossing, trial, state.trial),
+        search=Searching(search._replace(crossover=crossover), attempt),
+    )

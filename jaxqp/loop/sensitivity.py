@@ -1,0 +1,38 @@
+"""What the derivative needs to know of a solve beyond x and z."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqp.kkt.program import Program, Scaling
+from jaxqp.kkt.regularization import initial_weights
+from jaxqp.linalg.pieces import glue
+from jaxqp.linalg.powers import inverse_power
+from jaxqp.linalg.reductions import largest, reduce
+from jaxqp.loop.inputs import Sensitivity
+from jaxqp.loop.state import State
+
+
+def sensitivity(program: Program, state: State, z: Array, binding: Array) -> Sensitivity:
+    """On an active set only P sets the scale of the cost; on the central path the barrier does."""
+    layout, facts, x = program.layout, state.facts, state.answer.x
+    columns, rows = 1 / inverse_power(facts.units.variables, 1), inverse_power(facts.units.rows, 1)
+    rows = layout.spread(layout.stored(rows), 1 / columns, sign=1)
+    if layout.elastic:
+        sides = rows[layout.sides]
+        columns, rows = glue(columns, 1 / sides), glue(rows[: -layout.violations], sides)
+    (curvature,) = reduce(largest(program.at(x).matrices.diagonal(), columns[: layout.n] ** 2))
+    smoothed = jnp.zeros_like(binding)
+    if program.smoothing is not None:
+        smoothed = program.inequality & (program.smoothing > 0) & (z > 0)
+        x_size, z_size = reduce(largest(x / columns), largest(z / rows))
+        barrier = jnp.where(program.smoothing > 0, z_size / x_size, 0)
+        curvature = jnp.maximum(curvature, jnp.where(x_size > 0, barrier, 0))
+    dual_shift = state.search.search.regularization.dual
+    return Sensitivity(
+        binding & ~smoothed,
+        smoothed,
+        Scaling(columns, rows, inverse_power(curvature, root=1)),
+        jnp.where(facts.surveyed & (dual_shift > 0), dual_shift, initial_weights(x.dtype)[1]),
+        facts.blur,
+        facts.row_precision,
+    )
