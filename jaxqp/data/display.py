@@ -14,7 +14,7 @@ _NUMBERS = ("objective", "iterations", "factorizations", "primal_residual", "dua
 _LONGEST_VECTOR = 8
 
 
-def solution_table(solution: "Solution", summary: str, advice: list[str]) -> str:
+def solution_table(solution: "Solution", summary: str, notes: list[str]) -> str:
     """The fields of one solve, or their spread over a batch, under `summary`."""
     batched = np.ndim(solution.status) > 0
     rows = _batch_rows(solution) if batched else _single_rows(solution)
@@ -22,8 +22,10 @@ def solution_table(solution: "Solution", summary: str, advice: list[str]) -> str
     heading = (
         f'<tr><th colspan="{len(rows[0])}" style="text-align:left">{html.escape(summary)}</th></tr>'
     )
-    notes = "".join(f"<p>{html.escape(line)}</p>" for line in advice)
-    return f"<table><thead>{heading}</thead><tbody>{body}</tbody></table>{notes}"
+    # These classes keep MathJax from reading a name between dollar signs as a formula.
+    opening = '<p class="tex2jax_ignore mathjax_ignore">'
+    paragraphs = "".join(f"{opening}{html.escape(line)}</p>" for line in notes)
+    return f"<table><thead>{heading}</thead><tbody>{body}</tbody></table>{paragraphs}"
 
 
 def _single_rows(solution: "Solution") -> list[tuple[str, ...]]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,6 +10,8 @@ from jax import Array
 
 from jaxqp import internals
 from jaxqp.data.display import solution_table, vector_text
+from jaxqp.data.findings import describe_conflict, describe_violations
+from jaxqp.data.problem import Names
 
 
 class Status(enum.IntEnum):
@@ -115,6 +117,10 @@ class Solution:
             Its layout is private. Otherwise None.
     """
 
+    # Names are in a slot, and so are neither a field nor part of the pytree. As static data they
+    # would give named and unnamed solutions different structures, which a scan refuses.
+    __slots__ = ("__dict__", "__weakref__", "_names")
+
     x: Array
     y: Array
     z: Array
@@ -136,6 +142,29 @@ class Solution:
         """Whether `status` is `Status.SOLVED`."""
         return self.status == int(Status.SOLVED)
 
+    def with_names(self, names: Names | None) -> "Solution":
+        """The same solution, which prints its rows and variables by a problem's `names`.
+
+        `solve_problem` does this itself. Names are no part of the pytree, so a solution that has
+        passed through `jit` or `jax.tree.map` has lost them, and prints indices.
+        """
+        if names is self._given_names():
+            return self
+        named = dataclasses.replace(self)
+        object.__setattr__(named, "_names", names)
+        return named
+
+    def _given_names(self) -> Names | None:
+        return getattr(self, "_names", None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        names = self._given_names()
+        return vars(self) if names is None else vars(self) | {"_names": names}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            object.__setattr__(self, name, value)
+
     def __getitem__(self, index: object) -> "Solution":
         """The members of a batch at this index, which may be anything that indexes `status`."""
         batch, parts = np.shape(self.status), index if isinstance(index, tuple) else (index,)
@@ -148,7 +177,7 @@ class Solution:
             whole = (slice(None),) * (field.ndim - len(batch))
             return field[(*parts, *whole)]
 
-        return jax.tree.map(take, self)
+        return jax.tree.map(take, self).with_names(self._given_names())
 
     __iter__ = None  # Python would otherwise iterate by indexing.
 
@@ -163,11 +192,11 @@ class Solution:
                 f"Solution({self._summary(counts)}, objective={float(self.objective):.7g}, "
                 f"iterations={int(self.iterations)}, x={vector_text(np.asarray(self.x))})"
             ]
-        return "\n".join(lines + self._advice(counts))
+        return "\n".join(lines + self._notes(counts))
 
     def _repr_html_(self) -> str | None:
         counts = count_statuses(self)
-        return solution_table(self, self._summary(counts), self._advice(counts)) if counts else None
+        return solution_table(self, self._summary(counts), self._notes(counts)) if counts else None
 
     def _summary(self, counts: dict[Status, int]) -> str:
         if not np.ndim(self.status):
@@ -175,11 +204,15 @@ class Solution:
         listed = ", ".join(f"{count} {status.name}" for status, count in counts.items())
         return f"batch of shape {np.shape(self.status)}: {listed}"
 
-    def _advice(self, counts: dict[Status, int]) -> list[str]:
+    def _notes(self, counts: dict[Status, int]) -> list[str]:
+        """Advice on each failure, then the constraints that conflict or are violated."""
         lines = [f"{status.name}: {ADVICE[status]}" for status in counts if status in ADVICE]
         if _ROUNDING_FAILURES & counts.keys() and self.x.dtype == np.float32:
             lines.append(_FLOAT64_ADVICE)
-        return lines
+        names = self._given_names() or Names()
+        infeasible = np.asarray(self.status) == Status.PRIMAL_INFEASIBLE
+        findings = describe_conflict(self, infeasible, names), describe_violations(self, names)
+        return lines + [line for line in findings if line]
 
 
 def count_statuses(solution: Solution) -> dict[Status, int] | None:
