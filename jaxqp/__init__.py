@@ -1,12 +1,15 @@
 """A fast, differentiable quadratic programming solver for JAX."""
 
-from jaxqp import plot
+from jaxqp import control, plot
 from jaxqp.api.batch import solve_batch
 from jaxqp.api.box import minimize_box
 from jaxqp.api.solve import solve, solve_problem
+from jaxqp.data.blank import blank
 from jaxqp.data.operator import LinearOperator
 from jaxqp.data.problem import Problem
 from jaxqp.data.solution import Solution, Status
+from jaxqp.data.sparse import SparseMatrix
+from jaxqp.ecosystem import checkpoints as _checkpoints
 from jaxqp.files.formats import read_problem, write_problem
 from jaxqp.methods.approximate_newton import ApproximateNewton
 from jaxqp.methods.auto import Auto
@@ -27,7 +30,10 @@ __all__ = [
     "Problem",
     "QuasiNewton",
     "Solution",
+    "SparseMatrix",
     "Status",
+    "blank",
+    "control",
     "minimize_box",
     "plot",
     "read_problem",
@@ -36,3 +42,5 @@ __all__ = [
     "solve_problem",
     "write_problem",
 ]
+
+_checkpoints.register_with_flax()

@@ -30,6 +30,13 @@ SIGNATURES = {
     "read_problem": ("path", ""),
     "write_problem": ("problem path", ""),
     "LinearOperator": ("matvec diagonal args", ""),
+    "SparseMatrix.from_coordinates": ("values indices shape", ""),
+    "blank": ("", "keywords"),
+    "control.solve": (
+        "A B Q R x0",
+        "horizon x_lb x_ub u_lb u_ub warm_start offset S q r x_ref u_ref Q_terminal q_terminal "
+        "G_x G_u h h_lower elastic x_elastic options",
+    ),
     "Auto": ("", ""),
     "Mehrotra": ("", "correctors"),
     "ModifiedNewton": ("", f"{SEEDS} rank heuristic max_rank budget barrier barrier_tolerance"),
@@ -50,13 +57,15 @@ SIGNATURES = {
 #: Each layer may import only from those before it.
 LAYERS = (
     "internals kernels data files linalg backends compiler kkt methods loop "
-    "batching derivatives api plot ecosystem cli"
+    "batching derivatives api control plot ecosystem cli"
 )
 
 
 def test_exported_names():
     exported = {*jaxqp.__all__, *(f"plot.{name}" for name in jaxqp.plot.__all__)}
-    assert exported == {*SIGNATURES, "Solution", "Status", "plot"}
+    exported |= {"SparseMatrix.from_coordinates", *(f"control.{n}" for n in jaxqp.control.__all__)}
+    others = {"Solution", "SparseMatrix", "Status", "control", "control.Plan", "plot"}
+    assert exported == {*SIGNATURES, *others}
 
 
 @pytest.mark.parametrize("name", SIGNATURES)

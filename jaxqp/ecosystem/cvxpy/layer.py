@@ -88,8 +88,20 @@ class CvxpyLayer:
         self._parameters, self._options = tuple(parameters), _check_options(solver_args)
         self._canonical = canonicalize(problem, parameters, variables, canon_backend)
         self._unbounded = _only_in_limits(self._canonical)
+        self._start_caches()
+
+    def _start_caches(self) -> None:
         self._reduce = functools.cache(functools.partial(Reduced, self._canonical))
         self._solve_batch = jax.jit(self._map_members, static_argnums=0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The caches hold traced and compiled code, so a copy starts its own."""
+        caches = ("_reduce", "_solve_batch")
+        return {name: value for name, value in vars(self).items() if name not in caches}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._start_caches()
 
     def __call__(
         self, *values: ArrayLike, solver_args: _Options | None = None
