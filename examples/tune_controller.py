@@ -21,27 +21,17 @@ TIME_STEP = 0.25
 MAX_FORCE = 1.0
 
 DYNAMICS = np.array([[1, TIME_STEP], [0, 1]])
-PUSH = np.array([TIME_STEP**2 / 2, TIME_STEP])
-
-
-def predictions():
-    """Matrices that give all planned states as coasting @ state + forced @ forces."""
-    coasting, forced = [np.eye(2)], [np.zeros((2, HORIZON))]
-    for step in np.eye(HORIZON):
-        coasting.append(DYNAMICS @ coasting[-1])
-        forced.append(DYNAMICS @ forced[-1] + np.outer(PUSH, step))
-    return np.concatenate(coasting[1:]), np.concatenate(forced[1:])
+PUSH = np.array([[TIME_STEP**2 / 2], [TIME_STEP]])
 
 
 def run(weights, start):
     """The states that the controller with these weights passes through."""
-    coasting, forced = predictions()
-    weighted = jnp.tile(weights, HORIZON)[:, None] * forced
-    P = weighted.T @ forced + jnp.eye(HORIZON)
 
     def step(state, _):
-        plan = jaxqp.solve(P, weighted.T @ (coasting @ state), lb=-MAX_FORCE, ub=MAX_FORCE)
-        state = DYNAMICS @ state + PUSH * plan.x[0]
+        plan = jaxqp.control.solve(
+            DYNAMICS, PUSH, weights, 1.0, state, horizon=HORIZON, u_lb=-MAX_FORCE, u_ub=MAX_FORCE
+        )
+        state = DYNAMICS @ state + PUSH @ plan.inputs[0]
         return state, state
 
     return jax.lax.scan(step, start, length=DURATION)[1]

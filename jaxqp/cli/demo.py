@@ -4,11 +4,12 @@ import argparse
 import time
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-from jaxqp.api.solve import solve_problem
-from jaxqp.cli import arguments, info, report
-from jaxqp.data.problem import Problem
+from jaxqp import control
+from jaxqp.cli import arguments, report
 from jaxqp.data.solution import Solution
 
 SUMMARY = "generate a batch of control problems, solve it and summarize the result"
@@ -34,22 +35,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> bool:
     print(
         f"Each cart plans {_HORIZON} forces that bring it to rest at the origin, within limits on\n"
-        "force and speed. One call of jax.jit(jax.vmap(jaxqp.solve_problem)) solves them all.\n",
+        "force and speed. One call of jaxqp.control.solve under jit and vmap solves them all.\n",
         flush=True,
     )
-    problems = jax.device_put(carts(options.batch))
-    solve = jax.jit(jax.vmap(solve_problem))
+    masses, starts = jax.device_put(random_carts(options.batch))
+    solve = jax.jit(jax.vmap(steer))
 
     def timed() -> tuple[Solution, float]:
         started = time.perf_counter()
-        return jax.device_get(solve(problems)), time.perf_counter() - started
+        return jax.device_get(solve(masses, starts).solution), time.perf_counter() - started
 
     (_, first), (solution, second) = timed(), timed()
     each = second / options.batch
     report.print_table(
         {
             "problem": report.sizes(solution),
-            "route": info.describe_route(options.batch, _HORIZON, _HORIZON),
             **report.outcome(solution),
             "first call": f"{first:.2f} s, compilation included",
             "second call": f"{1e3 * second:.1f} ms, {1e6 * each:.1f} us a problem",
@@ -58,34 +58,24 @@ def run(options: argparse.Namespace) -> bool:
     return bool(solution.solved.all())
 
 
-def carts(count: int) -> Problem:
-    """Carts of random mass, position and speed. Coasting is within the limits, so all are feasible.
-
-    The cost is half the weighted sum of squared positions, speeds and forces over the horizon.
-    """
+def random_carts(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Masses, and positions with speeds. Coasting is within the limits, so all are feasible."""
     random = np.random.default_rng(0)
-    mass = random.uniform(0.5, 2, (count, 1, 1))
-    position = random.uniform(-2, 2, (count, 1))
-    speed = random.uniform(-_TOP_SPEED, _TOP_SPEED, (count, 1))
+    masses = random.uniform(0.5, 2, count)
+    return masses, random.uniform([-2, -_TOP_SPEED], [2, _TOP_SPEED], (count, 2))
 
-    # The state after each step is that of a coasting cart, plus these matrices times the forces.
-    steps = np.arange(1, _HORIZON + 1)
-    to_speed = np.tri(_HORIZON) * _TIME_STEP / mass
-    to_position = to_speed * (steps[:, None] - steps + 0.5) * _TIME_STEP
-    speeds = np.repeat(speed, _HORIZON, axis=1)
-    positions = position + speed * steps * _TIME_STEP
 
-    root = np.sqrt(_SPEED_WEIGHT)
-    effect = np.concatenate([to_position, root * to_speed], axis=1)
-    coasting = np.concatenate([positions, root * speeds], axis=1)
-    top_force = np.full((count, _HORIZON), _TOP_FORCE)
-    return Problem(
-        P=effect.mT @ effect + _FORCE_WEIGHT * np.eye(_HORIZON),
-        q=np.einsum("bij,bi->bj", effect, coasting),
-        constant=np.sum(coasting**2, axis=1) / 2,
-        G=to_speed,
-        h=_TOP_SPEED - speeds,
-        h_lower=-_TOP_SPEED - speeds,
-        lb=-top_force,
-        ub=top_force,
+def steer(mass: ArrayLike, start: ArrayLike) -> control.Plan:
+    """The plan of one cart, whose state is its position and its speed."""
+    return control.solve(
+        A=[[1, _TIME_STEP], [0, 1]],
+        B=jnp.array([[_TIME_STEP**2 / 2], [_TIME_STEP]]) / mass,
+        Q=[1, _SPEED_WEIGHT],
+        R=_FORCE_WEIGHT,
+        x0=start,
+        horizon=_HORIZON,
+        x_lb=[-np.inf, -_TOP_SPEED],
+        x_ub=[np.inf, _TOP_SPEED],
+        u_lb=-_TOP_FORCE,
+        u_ub=_TOP_FORCE,
     )
