@@ -24,7 +24,7 @@ def polygon(angles, distances):
 
 def project(region, points, gradient_smoothing=None):
     def nearest(point):
-        return jaxqp.solve(jnp.eye(2), -point, *region, gradient_smoothing=gradient_smoothing).x
+        return jaxqp.solve(1.0, -point, *region, gradient_smoothing=gradient_smoothing).x
 
     return jax.vmap(nearest)(points)
 
