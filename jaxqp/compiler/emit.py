@@ -1,7 +1,7 @@
 """Walks the jaxpr of one problem, and gives the LLVM function that runs it for a whole group."""
 
 import enum
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 from jax.typing import ArrayLike
@@ -31,13 +31,18 @@ class TransferKind(enum.IntEnum):
 
 
 class Transfer(NamedTuple):
-    """What moves between one of XLA's buffers and the arena. See kernels/src/ffi/programs.cc."""
+    """What moves between one of XLA's buffers and the arena. See kernels/src/ffi/transfers.h.
+
+    Attributes:
+        once: Whether it is the same for every group, and stays in the arena from one to the next.
+    """
 
     kind: int
     buffer: int
     offset: int
     itemsize: int
     length: int
+    once: bool = False
 
 
 class Function(NamedTuple):
@@ -56,8 +61,11 @@ class Function(NamedTuple):
     constants: list[ArrayLike]
 
 
-def emit(closed: ClosedJaxpr, lanes: int, width: int) -> Function:
-    """The function for groups of `lanes` problems. A lone problem's registers hold `width`."""
+def emit(closed: ClosedJaxpr, lanes: int, width: int, shared: Collection[int] = ()) -> Function:
+    """The function for groups of `lanes` problems. A lone problem's registers hold `width`.
+
+    `shared` has the places of the arguments that are the same for all members of the batch.
+    """
     emitter = _Emitter(Loops(lanes, width), closed.jaxpr.invars)
     code, arguments = emitter.loops.code, emitter.arguments
     results = emitter.loops.in_memory(emitter.walk(closed, list(arguments)))
@@ -70,9 +78,11 @@ def emit(closed: ClosedJaxpr, lanes: int, width: int) -> Function:
         if a.addresses is not None
     ]
     code.steps[0].writes.update(buffer for _, _, buffer, _ in moves)
+    once = {*shared, *range(len(closed.jaxpr.invars), len(arguments))}  # constants are shared too
+    code.step.reads.update(buffer for _, index, buffer, _ in moves if index in once)
     offsets, arena_bytes = memory.place(code)
     transfers = [
-        Transfer(int(kind), index, offsets[buffer], value.dtype.itemsize, value.size)
+        Transfer(int(kind), index, offsets[buffer], value.dtype.itemsize, value.size, index in once)
         for kind, index, buffer, value in moves
     ]
     for index, result in enumerate(results):

@@ -100,7 +100,9 @@ def run(
     )
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
     results = jax.tree.leaves(shapes)
-    emitted = emit(closed, lanes, library.register_bytes() // itemsize)
+    members = [math.prod(a.shape[:depth]) for a in jax.tree.leaves((matrices, vectors))]
+    shared = [k for k, count in enumerate(members) if count == 1 < math.prod(batch)]
+    emitted = emit(closed, lanes, library.register_bytes() // itemsize, shared)
     name, _ = load(emitted)
 
     constants = [jnp.asarray(array)[(None,) * depth] for array in emitted.constants]

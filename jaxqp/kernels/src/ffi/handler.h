@@ -12,25 +12,28 @@ namespace jaxqp {
 
 namespace ffi = xla::ffi;
 
-constexpr Index kMostLanes = 16;
-
 inline Threads ThreadsOf(ffi::ThreadPool& pool, Index most) {
   auto schedule = [](void* pool, void (*task)(void*), void* data) {
     static_cast<ffi::ThreadPool*>(pool)->Schedule([=] { task(data); });
   };
-  return {most > 1 ? std::min<Index>(most, pool.num_threads()) : 1, &pool, schedule};
+  // XLA counts no threads if it has no pool, or fails to look at it.
+  return {most > 1 ? std::clamp<Index>(pool.num_threads(), 1, most) : 1, &pool, schedule};
 }
 
-// Runs a handler. No exception gets past this, and the handler is described as one for version 0.3
-// of XLA's interface, which is that of the oldest supported jaxlib and has all that we use. Newer
-// headers would claim their own version, which an older jaxlib refuses.
+// Runs a handler. No exception gets past this.
+//
+// XLA refuses a handler that claims a newer version of its interface than its own, or one that it
+// has dropped. The oldest supported jaxlib has all that we use, so the handler claims the version
+// of the headers that it was built with, or that of the running XLA if that is older.
 template <typename Handler>
 XLA_FFI_Error* Enter(Handler handler, XLA_FFI_CallFrame* frame) noexcept {
   try {
     XLA_FFI_Error* error = handler(frame);
     if (frame->extension_start && frame->extension_start->type == XLA_FFI_Extension_Metadata) {
       auto& version = ((XLA_FFI_Metadata_Extension*)frame->extension_start)->metadata->api_version;
-      if (version.major_version == 0) version.minor_version = std::min(version.minor_version, 3);
+      const XLA_FFI_Api_Version& running = frame->api->api_version;
+      if (version.major_version == running.major_version)
+        version.minor_version = std::min(version.minor_version, running.minor_version);
     }
     return error;
   } catch (const std::exception& exception) {

@@ -1,101 +1,110 @@
 // Runs generated code over a batch. Each thread takes groups from a counter, and solves each one
 // from start to end in its own arena.
 #include <atomic>
-#include <cstring>
-#include <map>
-#include <mutex>
 #include <vector>
 
 #include "ffi/arena.h"
 #include "ffi/handler.h"
+#include "ffi/transfers.h"
 
 namespace jaxqp {
 namespace {
 
-// A thread takes up to this many neighbouring groups at once, so that two threads seldom write to
-// one cache line, but few enough to leave every thread this many turns.
-constexpr Index kLongestRun = 16, kLeastTurns = 16;
+// A thread takes a run of neighbouring groups at once, so that it seldom touches the counter or a
+// cache line of another thread's. A run is at most this long, and at most this fraction of the
+// thread's share of what is left, so that all threads end together.
+constexpr Index kLongestRun = 64, kRunsInShare = 8;
 
-// What moves between one of XLA's buffers and the arena, as `Transfer` in compiler/emit.py has it.
-struct Transfer {
-  enum Kind : Index { kCopyIn, kAddresses, kCopyOut } kind;
-  Index buffer, offset, itemsize, length;
-};
+// A call with no more transfers than this allocates no memory.
+constexpr std::size_t kUsualTransfers = 64;
 
 struct Program {
+  std::string name;
   void (*solve)(char* arena, Threads* threads);
   Index lanes, arena_bytes;
+  Move move_in, move_out;
+  // First come the inputs that a thread needs only once, then the other inputs, then the results.
   std::vector<Transfer> transfers;
+  Index once, inputs;
+  const Program* next = nullptr;  // In the registry.
 };
 
-// Programs are named by a hash of their code, and stay for the life of the process.
+// Programs are named by a hash of their code, and stay for the life of the process. As lists only
+// grow at their heads, they are read without a lock.
 class Registry {
  public:
-  static void Add(const char* name, Program program) {
-    const std::lock_guard<std::mutex> lock(Get().mutex_);
-    Get().programs_.emplace(name, std::move(program));
+  static void Add(Program* program) {
+    std::atomic<const Program*>& list = ListOf(program->name);
+    while (!list.compare_exchange_weak(program->next, program)) continue;
   }
   static const Program* Find(std::string_view name) {
-    const std::lock_guard<std::mutex> lock(Get().mutex_);
-    const auto found = Get().programs_.find(name);
-    return found == Get().programs_.end() ? nullptr : &found->second;
+    const Program* program = ListOf(name).load(std::memory_order_acquire);
+    while (program && program->name != name) program = program->next;
+    return program;
   }
 
  private:
-  static Registry& Get() {
-    static Registry* registry = new Registry;  // A solve may still be running at exit.
-    return *registry;
+  static std::atomic<const Program*>& ListOf(std::string_view name) {
+    static std::atomic<const Program*> lists[1024];
+    return lists[std::hash<std::string_view>()(name) % std::size(lists)];
   }
-  std::mutex mutex_;
-  std::map<std::string, Program, std::less<>> programs_;
 };
 
-// A buffer whose leading axes broadcast to the batch.
-struct Bound {
-  char* data;
-  const Index* leading;
-  Index members;
+// False if the array is not of the size that the code was generated for.
+bool Bind(const Transfer& transfer, const ffi::AnyBuffer& array, const Batch& batch, Buffer& buffer) {
+  const auto shape = array.dimensions();
+  if (Index(shape.size()) < batch.depth) return false;
+  Index members = 1;
+  for (Index axis = 0; axis < batch.depth; ++axis) members *= shape[axis];
+  const Index bytes = transfer.length * transfer.itemsize;
+  buffer = {static_cast<char*>(array.untyped_data()), members == 1 ? 0 : bytes,
+            members == 1 || members == batch.size ? nullptr : shape.begin()};
+  return Index(array.size_bytes()) == members * bytes && (members == 1 || !transfer.once);
+}
 
-  Index Place(Index member, ffi::Span<const Index> batch, Index size) const {
-    if (members == size || members == 1) return members == 1 ? 0 : member;
-    Index place = 0, stride = 1;
-    for (Index axis = batch.size() - 1; axis >= 0; member /= batch[axis--]) {
-      if (leading[axis] > 1) place += member % batch[axis] * stride;
-      stride *= leading[axis];
+// The groups of one call, which any number of threads work through together.
+class Groups {
+ public:
+  Groups(const Program& program, const Buffer* buffers, Batch batch)
+      : program_(program), buffers_(buffers), batch_(batch) {}
+
+  Index count() const { return (batch_.size + program_.lanes - 1) / program_.lanes; }
+  bool all_taken() const { return next_.load(std::memory_order_relaxed) >= count(); }
+
+  // Solves groups until none is left. It takes none if there is no memory for an arena.
+  void Work(Index workers, Threads* for_kernels) {
+    if (all_taken()) return;
+    const Arena arena(program_.arena_bytes);
+    if (!arena.data()) return;
+    Transfers(program_.move_in, 0, program_.once, 0, arena.data());
+    for (Index group = 0, groups = count(); group < groups;) {
+      const Index share = (groups - group) / (workers * kRunsInShare);
+      const Index run = workers == 1 ? groups : std::clamp<Index>(share, 1, kLongestRun);
+      group = next_.fetch_add(run, std::memory_order_relaxed);
+      for (const Index end = std::min(group + run, groups); group < end; ++group)
+        Solve(group * program_.lanes, arena.data(), for_kernels);
     }
-    return place;
   }
+
+ private:
+  void Solve(Index first, char* arena, Threads* for_kernels) const {
+    Transfers(program_.move_in, program_.once, program_.inputs, first, arena);
+    program_.solve(arena, for_kernels);
+    Transfers(program_.move_out, program_.inputs, program_.transfers.size(), first, arena);
+  }
+
+  void Transfers(Move move, Index begin, Index end, Index first, char* arena) const {
+    move(program_.transfers.data() + begin, buffers_ + begin, end - begin, batch_, first, arena);
+  }
+
+  const Program& program_;
+  const Buffer* const buffers_;
+  const Batch batch_;
+  alignas(64) std::atomic<Index> next_{0};  // Apart from what the threads only read.
 };
-
-template <typename Item>
-void Interleave(bool inward, char* const* members, Index lanes, Index length, char* registers) {
-  for (Index lane = 0; lane < lanes; ++lane) {
-    Item *own = (Item*)members[lane], *shared = (Item*)registers + lane;
-    if (inward)
-      for (Index k = 0; k < length; ++k) shared[k * lanes] = own[k];
-    else
-      for (Index k = 0; k < length; ++k) own[k] = shared[k * lanes];
-  }
-}
-
-void Move(const Transfer& transfer, char* const* members, Index lanes, char* arena) {
-  char* registers = arena + transfer.offset;
-  const bool inward = transfer.kind == Transfer::kCopyIn;
-  if (transfer.kind == Transfer::kAddresses) {
-    std::memcpy(registers, members, lanes * sizeof(char*));
-  } else if (lanes == 1) {
-    std::memcpy(inward ? registers : *members, inward ? *members : registers,
-                transfer.length * transfer.itemsize);
-  } else {
-    const auto interleave = transfer.itemsize == 8   ? Interleave<std::uint64_t>
-                            : transfer.itemsize == 4 ? Interleave<std::uint32_t>
-                                                     : Interleave<std::uint8_t>;
-    interleave(inward, members, lanes, transfer.length, registers);
-  }
-}
 
 ffi::Error RunProgram(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results,
-                      std::string_view name, ffi::Span<const Index> batch, Index most_threads,
+                      std::string_view name, ffi::Span<const Index> shape, Index most_threads,
                       Index arena_bytes) {
   const Program* program = Registry::Find(name);
   if (!program || program->arena_bytes != arena_bytes) {
@@ -104,48 +113,31 @@ ffi::Error RunProgram(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Re
                       "with an executable that was compiled in another. Lower the same function "
                       "here first, or use jax.export, which needs no such code.");
   }
-  Index size = 1;
-  for (Index length : batch) size *= length;
-  const std::vector<Transfer>& transfers = program->transfers;
-  std::vector<Bound> bound(transfers.size());
-  for (std::size_t k = 0; k < transfers.size(); ++k) {
-    const Transfer& transfer = transfers[k];
-    const ffi::AnyBuffer buffer = transfer.kind == Transfer::kCopyOut
-                                      ? *results.get<ffi::AnyBuffer>(transfer.buffer).value()
-                                      : operands.get<ffi::AnyBuffer>(transfer.buffer).value();
-    bound[k] = {static_cast<char*>(buffer.untyped_data()), buffer.dimensions().begin(), 1};
-    for (std::size_t axis = 0; axis < batch.size(); ++axis) bound[k].members *= bound[k].leading[axis];
-    if (Index(buffer.size_bytes()) != bound[k].members * transfer.length * transfer.itemsize)
+  Batch batch{shape.begin(), Index(shape.size()), 1};
+  for (Index length : shape) batch.size *= length;
+  const std::size_t count = program->transfers.size();
+  Buffer usual[kUsualTransfers];
+  std::vector<Buffer> many(count > kUsualTransfers ? count : 0);
+  Buffer* const buffers = many.empty() ? usual : many.data();
+  for (std::size_t k = 0; k < count; ++k) {
+    const Transfer& transfer = program->transfers[k];
+    const ffi::AnyBuffer array = transfer.kind == Transfer::kCopyOut
+                                     ? *results.get<ffi::AnyBuffer>(transfer.buffer).value()
+                                     : operands.get<ffi::AnyBuffer>(transfer.buffer).value();
+    if (!Bind(transfer, array, batch, buffers[k]))
       return ffi::Error::InvalidArgument("jaxqp: an array does not fit the code of this solve");
   }
 
-  const Index lanes = program->lanes, groups = (size + lanes - 1) / lanes;
+  Groups groups(*program, buffers, batch);
   Threads threads = ThreadsOf(pool, most_threads);
+  const Index workers = std::min(threads.count, groups.count());
   // With too few groups for the threads, the kernels of one group share them instead.
-  const bool across_groups = groups > 1 && (lanes > 1 || groups * groups >= threads.count);
-  const Index run = std::clamp<Index>(groups / (threads.count * kLeastTurns), 1, kLongestRun);
-  std::atomic<bool> out_of_memory{false};
-  InParallel(across_groups ? &threads : nullptr, (groups + run - 1) / run, [&](Index turn) {
-    const Arena arena(program->arena_bytes);
-    if (!arena.data()) return out_of_memory.store(true);
-    for (Index group = turn * run; group < std::min(groups, (turn + 1) * run); ++group) {
-      auto move = [&](bool outward) {
-        for (std::size_t k = 0; k < transfers.size(); ++k) {
-          if ((transfers[k].kind == Transfer::kCopyOut) != outward) continue;
-          char* members[kMostLanes];
-          for (Index lane = 0; lane < lanes; ++lane) {  // Lanes past the end repeat the last member.
-            const Index place = bound[k].Place(std::min(group * lanes + lane, size - 1), batch, size);
-            members[lane] = bound[k].data + place * transfers[k].length * transfers[k].itemsize;
-          }
-          Move(transfers[k], members, lanes, arena.data());
-        }
-      };
-      move(false);
-      program->solve(arena.data(), across_groups ? nullptr : &threads);
-      move(true);
-    }
-  });
-  if (!out_of_memory) return ffi::Error::Success();
+  if (workers > 1 && (program->lanes > 1 || workers * workers >= threads.count)) {
+    InParallel(&threads, workers, [&](Index) { groups.Work(workers, nullptr); });
+  } else {
+    groups.Work(1, &threads);
+  }
+  if (groups.all_taken()) return ffi::Error::Success();
   return ffi::Error(ffi::ErrorCode::kResourceExhausted,
                     "jaxqp: out of memory for the " + std::to_string(program->arena_bytes) +
                         " bytes that each thread of this solve works in");
@@ -154,9 +146,18 @@ ffi::Error RunProgram(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Re
 }  // namespace
 
 JAXQP_EXPORT bool jaxqp_add_program(const char* name, void (*solve)(char*, Threads*), Index lanes,
-                                    Index arena_bytes, const void* transfers, Index count) try {
-  const Transfer* first = static_cast<const Transfer*>(transfers);
-  Registry::Add(name, {solve, lanes, arena_bytes, {first, first + count}});
+                                    Index arena_bytes, const void* table, Index count) try {
+  const Move move_in = ChooseMove<true>(lanes), move_out = ChooseMove<false>(lanes);
+  if (!move_in) return false;
+  const Transfer* first = static_cast<const Transfer*>(table);
+  std::vector<Transfer> transfers(first, first + count);
+  const auto results = std::stable_partition(transfers.begin(), transfers.end(), [](auto& each) {
+    return each.kind != Transfer::kCopyOut;
+  });
+  const auto repeated =
+      std::stable_partition(transfers.begin(), results, [](auto& each) { return each.once; });
+  Registry::Add(new Program{name, solve, lanes, arena_bytes, move_in, move_out, transfers,
+                            repeated - transfers.begin(), results - transfers.begin()});
   return true;
 } catch (const std::exception&) {
   return false;
