@@ -56,6 +56,12 @@ def sparse_types() -> tuple[type, ...]:
     return () if module is None else (module.BCOO, module.BCSR)
 
 
+def outside_transformations() -> bool:
+    """Whether this thread is under no `jit`, `vmap`, `grad` or other transformation."""
+    with importlib.import_module("jax.extend.core").take_current_trace() as trace:
+        return type(trace).__name__ == "EvalTrace"
+
+
 def evaluate(jaxpr: Jaxpr, constants: Sequence[object], *arguments: object) -> list[jax.Array]:
     return jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*arguments)
 

@@ -17,6 +17,7 @@ from jaxqp import internals
 from jaxqp.api import options as checks
 from jaxqp.api.arrays import Given, as_array, common_dtype
 from jaxqp.api.broadcasting import OPTION_RANKS, Arrays
+from jaxqp.api.failures import raise_if_failed
 from jaxqp.api.solve import solve_problem
 from jaxqp.data.batch import batch_axes
 from jaxqp.data.operator import LinearOperator
@@ -57,10 +58,14 @@ def solve_batch(
             passes the same batch and gets the whole result.
         progress: Whether to show a progress bar. By default, only in a terminal or a notebook.
         options: Those of `solve`, except `verbose`. `atol`, `rtol`, `smoothing`, `elastic` and
-            `warm_start` may have a leading batch axis too.
+            `warm_start` may have a leading batch axis too. `on_failure="raise"` stops at the first
+            slice in which a member fails.
     """
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}")
+    raises = checks.check_on_failure(options.get("on_failure", "status")) == "raise"
+    if raises:  # Only this loop knows a member's place in the whole batch.
+        del options["on_failure"]
     size, shared, stacked = _split(problems, options)
     solve = functools.partial(_solve_slice, _static_options(problems, options))
     shapes = jax.eval_shape(solve, shared, jax.tree.map(lambda leaf: leaf[:0], stacked))
@@ -76,6 +81,8 @@ def solve_batch(
     with _progress_bar(size, progress) as bar:
         for first, solution in _in_slices(solve, stacked, size, length, mesh):
             count = min(length, size - first)
+            if raises:
+                raise_if_failed(solution.status, first)
             for whole, part in zip(*map(jax.tree.leaves, (results, solution)), strict=True):
                 whole[first : first + count] = part[:count]
             bar.update(count)

@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxqp.api.arrays import as_array, as_vector, common_dtype
+from jaxqp.api.options import OnFailure
 from jaxqp.api.solve import solve_problem
 from jaxqp.data.objective import trace_objective
 from jaxqp.data.problem import Problem
@@ -37,6 +38,7 @@ def minimize_box(
     gradient_smoothing: ArrayLike | None = None,
     history: bool = False,
     verbose: bool = False,
+    on_failure: OnFailure = "status",
 ) -> Solution:
     """Find a local minimum of `f(x, *args)` subject to lb ≤ x ≤ ub.
 
@@ -60,7 +62,8 @@ def minimize_box(
             only its products with vectors are.
         warm_start: An earlier `Solution`, from which Newton steps on its active set are tried
             before the search from `x0`.
-        atol, rtol, max_iter, smoothing, gradient_smoothing, history, verbose: As in `solve`.
+        atol, rtol, max_iter, smoothing, gradient_smoothing, history, verbose, on_failure: As in
+            `solve`.
     """
     _check_arguments(f, args, method, warm_start)
     dtype = common_dtype([x0, lb, ub, *jax.tree.leaves(args)])
@@ -90,6 +93,7 @@ def minimize_box(
         gradient_smoothing=gradient_smoothing,
         history=history,
         verbose=verbose,
+        on_failure=on_failure,
     )
     return dataclasses.replace(solution, x=_rounded_into(solution.x, lb, ub))
 

@@ -11,6 +11,7 @@ from jaxqp.api import options
 from jaxqp.api.assembly import name_results, stack_vectors
 from jaxqp.api.broadcasting import Arrays
 from jaxqp.api.choice import Request, choose_method
+from jaxqp.api.failures import mark_failure
 from jaxqp.api.matrices import Checked
 from jaxqp.api.table import print_table
 from jaxqp.backends.base import Stored
@@ -29,6 +30,9 @@ from jaxqp.methods.protocol import MethodSettings
 
 _padded = jax.jit(history.padded)
 
+#: The arguments in which a solution has no derivative.
+_WITHOUT_DERIVATIVE = "atol", "rtol", "gradient_smoothing", "warm_start", "seed"
+
 
 class Static(NamedTuple):
     """The options that all members of a batch have in common, and the type of their data."""
@@ -41,6 +45,7 @@ class Static(NamedTuple):
     dtype: np.dtype
     compute_dtype: np.dtype | None
     objective_sign: int
+    on_failure: str
 
 
 def solve_one(static: Static, arrays: Arrays) -> Solution:
@@ -60,10 +65,13 @@ def solve_one(static: Static, arrays: Arrays) -> Solution:
     if static.verbose:
         report = functools.partial(print_table, settings.method.describe())
         jax.debug.callback(report, jax.lax.stop_gradient(solution))
-    if solution.history is None:
+    if solution.history is not None:
+        record = _padded(solution.history, solution.iterations) if static.history else None
+        solution = dataclasses.replace(solution, history=record)
+    if static.on_failure == "status":
         return solution
-    record = _padded(solution.history, solution.iterations) if static.history else None
-    return dataclasses.replace(solution, history=record)
+    vectors = [value for name, value in given.items() if name not in _WITHOUT_DERIVATIVE]
+    return mark_failure(static.on_failure, solution, (matrices.stored, vectors))
 
 
 def settle(static: Static, arrays: Arrays) -> tuple[Settings, Checked]:

@@ -1,6 +1,7 @@
 """Checks the options of a solve and fills in their defaults."""
 
 import operator
+from typing import Literal, get_args
 
 import numpy as np
 from jax.typing import DTypeLike
@@ -10,6 +11,9 @@ from jaxqp.data.solution import Solution
 from jaxqp.kkt.layout import Layout
 from jaxqp.methods.protocol import MethodSettings
 
+OnFailure = Literal["status", "nan", "raise"]
+
+_ON_FAILURE = get_args(OnFailure)
 _LARGEST_MAX_ITER = 10**9
 
 
@@ -69,6 +73,12 @@ def check_flag(value: object, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, got {value!r}")
     return bool(value)
+
+
+def check_on_failure(value: object) -> str:
+    if not isinstance(value, str) or value not in _ON_FAILURE:
+        raise ValueError(f'on_failure must be "status", "nan" or "raise", got {value!r}')
+    return value
 
 
 def check_weight(value: Given, name: str) -> Given:

@@ -4,9 +4,11 @@ import functools
 
 from jax.typing import DTypeLike
 
+from jaxqp import internals
 from jaxqp.api import options
 from jaxqp.api.arrays import Given, as_array, common_dtype
 from jaxqp.api.broadcasting import OPTION_RANKS, Arrays, batch_shape, flatten_columns, map_members
+from jaxqp.api.failures import raise_if_failed
 from jaxqp.api.member import Static, settle, solve_one
 from jaxqp.api.problems import as_problem
 from jaxqp.data.objective import Objective
@@ -42,6 +44,7 @@ def solve(
     verbose: bool = False,
     compute_dtype: DTypeLike | None = None,
     keep_seed: bool = False,
+    on_failure: options.OnFailure = "status",
 ) -> Solution:
     """Minimize ½ xᵀPx + qᵀx subject to h_lower ≤ Gx ≤ h, Ax = b and lb ≤ x ≤ ub.
 
@@ -76,6 +79,10 @@ def solve(
             have the data's type.
         keep_seed: Whether to fill in `Solution.seed`, so that a solve that is warm-started from
             this one begins with its scaling and its factorization.
+        on_failure: What a member that is not `SOLVED` does. With "status" only its status says so,
+            and its derivatives are zero. "nan" makes its x, multipliers, violation and objective
+            NaN, and their derivatives. "raise" raises an error that names the member and its
+            status, when the solve runs, under `jit` too.
     """
     return solve_problem(
         Problem(P, q, G, h, A, b, lb, ub, h_lower=h_lower),
@@ -91,6 +98,7 @@ def solve(
         verbose=verbose,
         compute_dtype=compute_dtype,
         keep_seed=keep_seed,
+        on_failure=on_failure,
     )
 
 
@@ -109,6 +117,7 @@ def solve_problem(
     verbose: bool = False,
     compute_dtype: DTypeLike | None = None,
     keep_seed: bool = False,
+    on_failure: options.OnFailure = "status",
 ) -> Solution:
     """Solve a `Problem` or a `qpsolvers.Problem`, with the options of `solve`.
 
@@ -126,17 +135,29 @@ def solve_problem(
         method,
         max_iter,
         compute_dtype,
+        on_failure,
         history=history,
         verbose=verbose,
         keep_seed=keep_seed,
     )
+    if static.on_failure != "raise" or not internals.outside_transformations():
+        return _solve_members(static, arrays)
+    # Here the error can be an ordinary one, which needs no callback and no program of its own.
+    solution = _solve_members(static._replace(on_failure="status"), arrays)
+    raise_if_failed(solution.status)
+    return solution
+
+
+def _solve_members(static: Static, arrays: Arrays) -> Solution:
     return map_members(functools.partial(solve_one, static), arrays, batch_shape(arrays))
 
 
 def method_for(problem: Problem, method: MethodSettings, max_iter: int | None) -> MethodSettings:
     """What `method` stands for on one problem, with no other option."""
     flags = dict.fromkeys(("history", "verbose", "keep_seed"), False)
-    checked = _check(problem, dict.fromkeys(OPTION_RANKS), method, max_iter, None, **flags)
+    checked = _check(
+        problem, dict.fromkeys(OPTION_RANKS), method, max_iter, None, "status", **flags
+    )
     return settle(*checked)[0].method
 
 
@@ -146,6 +167,7 @@ def _check(
     method: MethodSettings,
     max_iter: int | None,
     compute_dtype: DTypeLike | None,
+    on_failure: str,
     **flags: bool,
 ) -> tuple[Static, Arrays]:
     """All that can be checked before the members of a batch are taken apart."""
@@ -159,6 +181,7 @@ def _check(
         dtype=dtype,
         compute_dtype=options.check_compute_dtype(compute_dtype, dtype, functions),
         objective_sign=problem.objective_sign,
+        on_failure=options.check_on_failure(on_failure),
         **{name: options.check_flag(value, name) for name, value in flags.items()},
     )
     for name, value in numbers.items():

@@ -22,11 +22,11 @@ BLOCKS = "P q G h A b lb ub"
 
 #: Parameters that may be given by position, then those that are keywords only.
 SIGNATURES = {
-    "solve": (BLOCKS, f"h_lower {OPTIONS} compute_dtype keep_seed"),
-    "solve_problem": ("problem", f"{OPTIONS} compute_dtype keep_seed"),
+    "solve": (BLOCKS, f"h_lower {OPTIONS} compute_dtype keep_seed on_failure"),
+    "solve_problem": ("problem", f"{OPTIONS} compute_dtype keep_seed on_failure"),
     "Problem": (BLOCKS, "h_lower constant objective_sign names"),
     "solve_batch": ("problems", "slice_size mesh progress options"),
-    "minimize_box": ("f x0 lb ub args", OPTIONS.replace(" elastic", "")),
+    "minimize_box": ("f x0 lb ub args", OPTIONS.replace(" elastic", "") + " on_failure"),
     "read_problem": ("path", ""),
     "write_problem": ("problem path", ""),
     "LinearOperator": ("matvec diagonal args", ""),
