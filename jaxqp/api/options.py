@@ -83,6 +83,8 @@ def check_on_failure(value: object) -> str:
 
 def check_weight(value: Given, name: str) -> Given:
     """A value that is not negative. A bad JAX array, which may be traced, gives INVALID_DATA."""
+    if type(value) is float and value >= 0:
+        return np.asarray(value)
     value = as_array(value, name)
     if isinstance(value, np.ndarray) and not (value >= 0).all():
         raise ValueError(f"{name} must not be negative or NaN, got {value}")

@@ -1,16 +1,19 @@
 """`solve` and `solve_problem`."""
 
 import functools
+import operator
 
+import jax
+import numpy as np
 from jax.typing import DTypeLike
 
-from jaxqp import internals
 from jaxqp.api import options
-from jaxqp.api.arrays import Given, as_array, common_dtype
-from jaxqp.api.broadcasting import OPTION_RANKS, Arrays, batch_shape, flatten_columns, map_members
-from jaxqp.api.failures import raise_if_failed
-from jaxqp.api.member import Static, settle, solve_one
-from jaxqp.api.problems import as_problem
+from jaxqp.api.arguments import take_arguments
+from jaxqp.api.arrays import Given
+from jaxqp.api.broadcasting import OPTION_RANKS
+from jaxqp.api.eager import Solver, all_arrays, solver_for
+from jaxqp.api.member import Static, settle
+from jaxqp.api.problems import as_problem, needs_float64
 from jaxqp.data.objective import Objective
 from jaxqp.data.operator import LinearOperator
 from jaxqp.data.problem import RANKS, Problem
@@ -19,6 +22,8 @@ from jaxqp.methods.auto import Auto
 from jaxqp.methods.protocol import MethodSettings
 
 _AUTO = Auto()
+_DATA_OF = operator.attrgetter(*RANKS)
+_FUNCTIONS = LinearOperator, Objective  # the forms of P that hold code of the user's
 
 
 def solve(
@@ -84,21 +89,10 @@ def solve(
             NaN, and their derivatives. "raise" raises an error that names the member and its
             status, when the solve runs, under `jit` too.
     """
-    return solve_problem(
-        Problem(P, q, G, h, A, b, lb, ub, h_lower=h_lower),
-        method=method,
-        atol=atol,
-        rtol=rtol,
-        max_iter=max_iter,
-        warm_start=warm_start,
-        smoothing=smoothing,
-        gradient_smoothing=gradient_smoothing,
-        elastic=elastic,
-        history=history,
-        verbose=verbose,
-        compute_dtype=compute_dtype,
-        keep_seed=keep_seed,
-        on_failure=on_failure,
+    return _solve(
+        (P, q, G, h, A, b, lb, ub, h_lower, None),
+        (atol, rtol, smoothing, gradient_smoothing, elastic, warm_start),
+        (1, method, max_iter, compute_dtype, history, verbose, keep_seed, on_failure),
     )
 
 
@@ -121,85 +115,72 @@ def solve_problem(
 ) -> Solution:
     """Solve a `Problem` or a `qpsolvers.Problem`, with the options of `solve`.
 
-    The objective includes the problem's constant.
+    The objective includes the problem's constant. Outside JAX's transformations, a
+    `qpsolvers.Problem` of float64 gets float64 results even if `jax_enable_x64` is off. They are
+    then NumPy arrays, since JAX would narrow its own at their first use.
 
     >>> import jaxqp
     >>> problem = jaxqp.Problem([[1, 0], [0, 1]], [-3, -1], G=[[1, 0]], h=[1])
     >>> jaxqp.solve_problem(problem).x.round(4).tolist()
     [1.0, 1.0]
     """
+    in_float64, problem = needs_float64(problem), as_problem(problem)
+    sign = problem.objective_sign
     numbers = atol, rtol, smoothing, gradient_smoothing, elastic, warm_start
-    static, arrays = _check(
-        as_problem(problem),
-        dict(zip(OPTION_RANKS, numbers, strict=True)),
-        method,
-        max_iter,
-        compute_dtype,
-        on_failure,
-        history=history,
-        verbose=verbose,
-        keep_seed=keep_seed,
-    )
-    if static.on_failure != "raise" or not internals.outside_transformations():
-        return _solve_members(static, arrays)
-    # Here the error can be an ordinary one, which needs no callback and no program of its own.
-    solution = _solve_members(static._replace(on_failure="status"), arrays)
-    raise_if_failed(solution.status)
-    return solution
-
-
-def _solve_members(static: Static, arrays: Arrays) -> Solution:
-    return map_members(functools.partial(solve_one, static), arrays, batch_shape(arrays))
+    choices = sign, method, max_iter, compute_dtype, history, verbose, keep_seed, on_failure
+    if not in_float64:
+        return _solve(_DATA_OF(problem), numbers, choices)
+    with jax.enable_x64(True):
+        return jax.device_get(_solve(_DATA_OF(problem), numbers, choices))
 
 
 def method_for(problem: Problem, method: MethodSettings, max_iter: int | None) -> MethodSettings:
     """What `method` stands for on one problem, with no other option."""
-    flags = dict.fromkeys(("history", "verbose", "keep_seed"), False)
-    checked = _check(
-        problem, dict.fromkeys(OPTION_RANKS), method, max_iter, None, "status", **flags
-    )
-    return settle(*checked)[0].method
+    given, dtype, _ = take_arguments(_DATA_OF(problem), (None,) * len(OPTION_RANKS))
+    functions = isinstance(problem.P, _FUNCTIONS)
+    solver = _check(dtype, functions, problem.objective_sign, method, max_iter)
+    return settle(solver.static, all_arrays(given))[0].method
+
+
+def _solve(
+    data: tuple[Given, ...], numbers: tuple[Given, ...], choices: tuple[Given, ...]
+) -> Solution:
+    """The first two are as `take_arguments` has them, and `choices` are the last of `_check`."""
+    given, dtype, concrete = take_arguments(data, numbers)
+    key = dtype, isinstance(data[0], _FUNCTIONS), *choices
+    try:
+        solver = _checked_before(*key)
+    except TypeError:  # An option is wrong or has no hash. This says which, or does without.
+        solver = None
+    return (solver or _check(*key))(given, concrete)
 
 
 def _check(
-    problem: Problem,
-    numbers: Arrays,
+    dtype: np.dtype,
+    functions: bool,
+    objective_sign: int,
     method: MethodSettings,
     max_iter: int | None,
-    compute_dtype: DTypeLike | None,
-    on_failure: str,
-    **flags: bool,
-) -> tuple[Static, Arrays]:
-    """All that can be checked before the members of a batch are taken apart."""
-    arrays = {name: as_array(getattr(problem, name), name) for name in RANKS}
-    dtype = common_dtype([getattr(problem, name) for name in RANKS if name != "constant"])
-    _check_blocks(problem, numbers)
-    functions = isinstance(problem.P, LinearOperator | Objective)
+    compute_dtype: DTypeLike | None = None,
+    history: bool = False,
+    verbose: bool = False,
+    keep_seed: bool = False,
+    on_failure: str = "status",
+) -> Solver:
+    if objective_sign not in (1, -1):
+        raise ValueError(f"objective_sign must be 1 or -1, got {objective_sign!r}")
     static = Static(
         method=options.check_method(method),
         max_iter=options.check_max_iter(max_iter, dtype),
+        history=options.check_flag(history, "history"),
+        verbose=options.check_flag(verbose, "verbose"),
+        keep_seed=options.check_flag(keep_seed, "keep_seed"),
         dtype=dtype,
         compute_dtype=options.check_compute_dtype(compute_dtype, dtype, functions),
-        objective_sign=problem.objective_sign,
+        objective_sign=objective_sign,
         on_failure=options.check_on_failure(on_failure),
-        **{name: options.check_flag(value, name) for name, value in flags.items()},
     )
-    for name, value in numbers.items():
-        check = options.check_warm_start if name == "warm_start" else options.check_weight
-        arrays[name] = check(value, name)
-    return static, flatten_columns(arrays)
+    return solver_for(static)
 
 
-def _check_blocks(problem: Problem, numbers: Arrays) -> None:
-    needs = {"h": problem.h, "h_lower": problem.h_lower, "elastic": numbers["elastic"]}
-    for name, value in needs.items():
-        if value is not None and problem.G is None:
-            raise ValueError(f"{name} was given without G")
-    if problem.G is not None and problem.h is None and problem.h_lower is None:
-        raise ValueError("G was given without h or h_lower")
-    if (problem.A is None) != (problem.b is None):
-        raise ValueError("A was given without b" if problem.b is None else "b was given without A")
-    if problem.objective_sign not in (1, -1):
-        raise ValueError(f"objective_sign must be 1 or -1, got {problem.objective_sign!r}")
-    if numbers["smoothing"] is not None and numbers["gradient_smoothing"] is not None:
-        raise ValueError("smoothing and gradient_smoothing exclude each other; pass one")
+_checked_before = functools.lru_cache(maxsize=256, typed=True)(_check)
