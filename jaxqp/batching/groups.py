@@ -35,7 +35,8 @@ def map_groups(
 
     The leading axes of each operand broadcast to `batch`. The function gets each matrix with the
     members along its first axis, which has length 1 if they share it. It gets and returns the other
-    arrays with the members along their last axis.
+    arrays with the members along their last axis. Its code is found again by what it closes over
+    (see `compiler.recipes`), so it should not close over the batch.
 
     Args:
         dtype: That of the results. The function gets and returns vectors in the route's own type.
@@ -49,9 +50,9 @@ def map_groups(
 
         if route.native and emit:
             try:
-                return native.run(
-                    converting, route.group, route.dtype.itemsize, batch, matrices, vectors
-                )
+                group = route.group, route.dtype.itemsize
+                made_of = function, route, dtype
+                return native.run(converting, *group, batch, matrices, vectors, made_of)
             except Unsupported as reason:
                 _LOG.info("XLA runs the loop of this solve, as %s", reason)
         return _through_xla(converting, route.group, batch, matrices, vectors)

@@ -1,15 +1,10 @@
-"""Compiles emitted functions with llvmlite, and runs them over a batch in one call.
+"""Runs a function over a batch as generated code, in one call.
 
-A program calls its code by a hash of that code, never by an address, as JAX's compilation cache
-and serialized executables outlive the process. Lowering a program is what loads its code.
+The code is that of one group, so it serves a batch of any size. It is found again by its recipe,
+in this process or in the persistent cache, without tracing the function or emitting anything.
 """
 
-import ctypes
-import functools
-import hashlib
 import math
-import os
-import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,10 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqp import internals
 from jaxqp.backends.base import Stored
+from jaxqp.compiler import disk
 from jaxqp.compiler.code import Unsupported
-from jaxqp.compiler.emit import Function, emit
+from jaxqp.compiler.emit import emit
+from jaxqp.compiler.machine import available, engine, find, load
+from jaxqp.compiler.recipes import Recipe, find_recipe
 from jaxqp.kernels import library
+
+__all__ = ["available", "engine", "load", "run"]
 
 Vectors = TypeVar("Vectors")
 Results = TypeVar("Results")
@@ -29,53 +30,33 @@ Results = TypeVar("Results")
 #: the work that it is given.
 _LEAST_SHARE = 32 << 10
 
-_LOCK = threading.Lock()  # LLVM's engine is for one thread at a time.
-_LOADED: dict[str, Any] = {}  # Any executable may still call this code, so it is never freed.
+
+class _Program(NamedTuple):
+    """What it takes to call a function's code.
+
+    Attributes:
+        results: The shape and type of each result for one member, and `tree` their structure.
+        constants: The arrays that follow the arguments. An integer stands for that one of the
+            recipe's traced arrays.
+    """
+
+    name: str
+    arena_bytes: int
+    results: list[tuple[tuple[int, ...], np.dtype]]
+    tree: Any
+    constants: list[Any]
 
 
-class Engine(NamedTuple):
-    """llvmlite's binding, a target machine and a linker, or why there are none."""
+@jax.tree_util.register_static
+class _Memory:
+    """The programs of this process, by their recipes."""
 
-    llvm: Any
-    machine: Any
-    linker: Any
-    reason: str
-
-
-@functools.cache
-def _start() -> Engine:
-    if not library.available():
-        return Engine(None, None, None, library.load().reason)
-    if os.environ.get("JAXQP_COMPILE", "").lower() == "off":
-        return Engine(None, None, None, "generated code is turned off by JAXQP_COMPILE=off")
-    try:
-        import llvmlite
-        import llvmlite.binding as llvm
-
-        llvm.initialize_native_target()
-        llvm.initialize_native_asmprinter()
-        llvm.check_jit_execution()
-        machine = llvm.Target.from_default_triple().create_target_machine(
-            cpu=llvm.get_host_cpu_name(),
-            features=llvm.get_host_cpu_features().flatten(),
-            opt=1,  # LLVM's optimizing passes double the time to compile, and gain little
-            reloc="pic",
-            codemodel="small",
-            jit=True,
-        )
-        linker = llvm.create_lljit_compiler(use_jit_link=True)
-    except Exception as error:  # whatever is wrong with it, XLA can run the loop
-        return Engine(None, None, None, f"llvmlite is missing or failed to start: {error}")
-    return Engine(llvm, machine, linker, f"llvmlite {llvmlite.__version__} generates the loop")
+    def __init__(self) -> None:
+        self.programs: dict[object, _Program] = {}
 
 
-def engine() -> Engine:
-    with _LOCK:
-        return _start()
-
-
-def available() -> bool:
-    return engine().llvm is not None
+# JAX holds the memory as it holds a trace, so `jax.clear_caches` clears it too.
+_memory = jax.jit(lambda: _Memory())
 
 
 def run(
@@ -85,78 +66,71 @@ def run(
     batch: tuple[int, ...],
     matrices: Stored,
     vectors: Vectors,
+    ingredients: object = None,
 ) -> Results:
     """As `batching.groups.map_groups`. The function is traced for a group of one.
+
+    Args:
+        ingredients: The functions and settings that `function` is made of, if it is a wrapper.
 
     Raises:
         Unsupported: If there is no code for the function.
     """
     if not available():
         raise Unsupported(engine().reason)
-    depth = len(batch)
+    depth, size, operands = len(batch), math.prod(batch), jax.tree.leaves((matrices, vectors))
     one = (
         jax.tree.map(lambda a: jax.ShapeDtypeStruct((1, *a.shape[depth:]), a.dtype), matrices),
         jax.tree.map(lambda a: jax.ShapeDtypeStruct((*a.shape[depth:], 1), a.dtype), vectors),
     )
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
-    results = jax.tree.leaves(shapes)
-    members = [math.prod(a.shape[:depth]) for a in jax.tree.leaves((matrices, vectors))]
-    shared = [k for k, count in enumerate(members) if count == 1 < math.prod(batch)]
-    emitted = emit(closed, lanes, library.register_bytes() // itemsize, shared)
-    name, _ = load(emitted)
+    shared = [k for k, a in enumerate(operands) if math.prod(a.shape[:depth]) == 1 < size]
+    layout = lanes, library.register_bytes() // itemsize, shared
+    recipe = find_recipe((ingredients or function, one, layout, jax.enable_x64.value))
+    program = recipe and _recall(recipe)
+    if not program:
+        program = _generate(function, one, *layout)
+        if recipe:
+            _remember(recipe, program)
 
-    constants = [jnp.asarray(array)[(None,) * depth] for array in emitted.constants]
-    types = [jax.ShapeDtypeStruct((*batch, *r.shape[:-1]), r.dtype) for r in results]
-    work = -(-math.prod(batch) // lanes) * emitted.arena_bytes
+    constants = [recipe.traced[c] if recipe and type(c) is int else c for c in program.constants]
+    types = [jax.ShapeDtypeStruct((*batch, *shape), dtype) for shape, dtype in program.results]
+    work = -(-size // lanes) * program.arena_bytes
     outputs = jax.ffi.ffi_call("jaxqp_program", types)(
-        *jax.tree.leaves((matrices, vectors)),
-        *constants,
-        name=name,
+        *operands,
+        *(jnp.asarray(array)[(None,) * depth] for array in constants),
+        name=program.name,
         batch=np.array(batch, np.int64),
         threads=np.int64(max(1, work // _LEAST_SHARE)),
-        arena_bytes=np.int64(emitted.arena_bytes),
+        arena_bytes=np.int64(program.arena_bytes),
     )
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    return jax.tree.unflatten(program.tree, outputs)
 
 
-def load(function: Function) -> tuple[str, int]:
-    """The name and the address of the function's code, which is compiled only once."""
-    content = repr((function.text, function.lanes, function.arena_bytes, function.transfers))
-    name = "jaxqp_" + hashlib.sha256(content.encode()).hexdigest()[:32]
-    compiler = engine()
-    with _LOCK:
-        if name not in _LOADED:
-            linked = _compile(compiler, function, name)
-            _register(function, name, linked["solve"])
-            _LOADED[name] = linked
-        return name, _LOADED[name]["solve"]
+def _generate(
+    function: Callable[..., object], one: tuple, lanes: int, width: int, shared: list[int]
+) -> _Program:
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
+    emitted = emit(closed, lanes, width, shared)
+    name, _ = load(emitted)
+    leaves, tree = jax.tree.flatten(shapes)
+    results = [(leaf.shape[:-1], np.dtype(leaf.dtype)) for leaf in leaves]
+    constants = [c if isinstance(c, internals.Tracer) else np.asarray(c) for c in emitted.constants]
+    return _Program(name, emitted.arena_bytes, results, tree, constants)
 
 
-def _compile(compiler: Engine, function: Function, name: str) -> Any:
-    llvm = compiler.llvm
-    builder = llvm.JITLibraryBuilder().add_current_process().export_symbol("solve")
-    for symbol, (kernel, itemsize) in function.kernels.items():
-        address = library.address(kernel, itemsize, function.lanes)
-        if address is None:
-            raise Unsupported(f"there is no kernel {symbol}")
-        builder.import_symbol(symbol, address)
-    try:
-        with (
-            llvm.create_context() as context,
-            llvm.parse_assembly(function.text, context) as module,
-        ):
-            module.verify()
-            builder.add_object_img(compiler.machine.emit_object(module))
-        return builder.link(compiler.linker, name)
-    except RuntimeError as error:
-        raise Unsupported(f"llvmlite failed: {error}") from error
+def _recall(recipe: Recipe) -> _Program | None:
+    program = _memory.eval_shape().programs.get((recipe.digest, recipe.foreign))
+    if program is None and not recipe.foreign:
+        program = disk.read(recipe.digest, engine().target)
+    return program if program and find(program.name) else None
 
 
-def _register(function: Function, name: str, address: int) -> None:
-    add, number, pointer = library.require().jaxqp_add_program, ctypes.c_int64, ctypes.c_void_p
-    add.argtypes = ctypes.c_char_p, pointer, number, number, pointer, number
-    add.restype = ctypes.c_bool
-    table = np.array(function.transfers, np.int64)
-    sizes = function.lanes, function.arena_bytes
-    if not add(name.encode(), address, *sizes, table.ctypes.data, len(table)):
-        raise MemoryError("out of memory while loading the code of a solve")
+def _remember(recipe: Recipe, program: _Program) -> None:
+    places = {id(array): place for place, array in enumerate(recipe.traced)}
+    constants = [places.get(id(constant), constant) for constant in program.constants]
+    if any(isinstance(constant, internals.Tracer) for constant in constants):
+        return  # The function reached it in some other way than by its closure.
+    program = program._replace(constants=constants)
+    _memory.eval_shape().programs[recipe.digest, recipe.foreign] = program
+    if not recipe.foreign:
+        disk.write(recipe.digest, engine().target, program)
