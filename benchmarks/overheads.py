@@ -1,21 +1,28 @@
 """What a solve costs besides its arithmetic.
 
-    python benchmarks/overheads.py compile|call|shapes
+    python benchmarks/overheads.py compile|call|shapes|waits
 
 compile  The first call in a new process, beside qpax's: tracing, compiling and one run.
 call     A jitted call on one small problem, beside a call of PIQP.
 shapes   1,000 different shapes in one process, each checked, and the memory that they leave behind.
+waits    What a person waits for: eager calls, a new batch size, a second process and Ctrl-C.
 """
 
 import argparse
+import contextlib
 import itertools
 import multiprocessing
+import os
 import resource
+import signal
+import tempfile
+import threading
 import time
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import peers
 from batches import TOLERANCE, solver_for
 from batches_data import best_times, worst_residuals
@@ -82,8 +89,97 @@ def solve_many_shapes():
             print(f"{count:,} shapes: {maps:,} memory maps, {memory:,.0f} MB", flush=True)
 
 
+def eager_calls():
+    """The seconds of a plain and a warm-started call, each with those of an empty jitted call."""
+    problem = member(random_batch(1, *SIZES), 0)
+    arrays = [np.array(problem[name]) for name in "PqGhAb"]
+    earlier = jaxqp.solve(*arrays, keep_seed=True)
+    assert max(residuals(problem, earlier)) <= TOLERANCE
+    empty = jax.jit(lambda *given: given[1], keep_unused=True)
+    runs = {
+        "plain": lambda: jaxqp.solve(*arrays).x.block_until_ready(),
+        "empty": lambda: empty(*arrays).block_until_ready(),
+        "warm": lambda: jaxqp.solve(
+            *arrays, warm_start=earlier, keep_seed=True
+        ).x.block_until_ready(),
+        "empty, warm": lambda: empty(*arrays, earlier).block_until_ready(),
+    }
+    for run in runs.values():
+        run()
+    times = best_times(runs)
+    return (times["plain"], times["empty"]), (times["warm"], times["empty, warm"])
+
+
+def two_batch_sizes(cache):
+    """The seconds of the first call in this process, and of one with another batch size."""
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_compilation_cache_dir", cache)
+    times = []
+    for size in (16, 24):
+        data = jax.device_put(random_batch(size, *SIZES))
+        start = time.perf_counter()
+        assert jax.device_get(jaxqp.solve(**data)).solved.all()
+        times.append(time.perf_counter() - start)
+    return times
+
+
+def wait_after_interrupt(batch, n):
+    """The seconds from Ctrl-C, half a second into a solve, until the solve has stopped."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    rng = np.random.default_rng(0)
+    G, q = rng.normal(size=(2 * n, n)), 30 * rng.normal(size=(batch, n))
+    data = jax.device_put((np.eye(n) + 0.5, q, G, np.ones(2 * n)))
+    solve, sent = jax.jit(jaxqp.solve).lower(*data).compile(), []
+
+    def interrupt():
+        sent.append(time.perf_counter())
+        os.kill(os.getpid(), signal.SIGINT)
+
+    timer = threading.Timer(0.5, interrupt)
+    timer.start()
+    result = solve(*data).x
+    try:
+        result.block_until_ready()
+    except KeyboardInterrupt:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            result.block_until_ready()
+        return time.perf_counter() - sent[0]
+    timer.cancel()
+    raise AssertionError("the solve ended before it could be interrupted")
+
+
+def measure_waits():
+    def row(wait, measured, target):
+        print(f"| {wait} | {measured} | {target} |", flush=True)
+
+    def ratio(ours, base, unit="s", scale=1):
+        return f"{ours / base:.2f} ({scale * ours:.3g} {unit} over {scale * base:.3g})"
+
+    print("| Wait | Measured | Target |\n|---|---|---|")
+    plain, warm = (ratio(*times, "µs", 1e6) for times in eager_calls())
+    row("One plain `jaxqp.solve` on NumPy arrays, over an empty jitted call", plain, 3)
+    row("The same with `warm_start` and `keep_seed`", warm, 4)
+
+    runs = []
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        for _ in range(REPEATS):
+            with tempfile.TemporaryDirectory() as cache:
+                first, second = (pool.apply(two_batch_sizes, (cache,)) for _ in range(2))
+            runs.append((*first, second[0]))
+    first, new_size, second = np.min(runs, axis=0)
+    row("A new batch size, over the first call", ratio(new_size, first), 0.25)
+    row("The first call of a second process, with the persistent cache", ratio(second, first), 0.35)
+    row("Ctrl-C in a long batch", f"{wait_after_interrupt(20_000, 150):.2f} s", "1 s")
+    row("Ctrl-C in one long solve", f"{wait_after_interrupt(1, 3000):.2f} s", "1 s")
+
+
 if __name__ == "__main__":
-    parts = {"compile": compare_compilation, "call": compare_calls, "shapes": solve_many_shapes}
+    parts = {
+        "compile": compare_compilation,
+        "call": compare_calls,
+        "shapes": solve_many_shapes,
+        "waits": measure_waits,
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", choices=parts)
     jax.config.update("jax_enable_x64", True)

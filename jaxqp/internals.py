@@ -62,6 +62,12 @@ def outside_transformations() -> bool:
         return type(trace).__name__ == "EvalTrace"
 
 
+def register_cpu_handler(name: str, capsule: object) -> None:
+    """As `jax.ffi.register_ffi_target`, but at once, even if the CPU back end has not started."""
+    xla = importlib.import_module("jaxlib.xla_client")._xla
+    xla.register_custom_call_target(name, capsule, "cpu", api_version=1)
+
+
 def evaluate(jaxpr: Jaxpr, constants: Sequence[object], *arguments: object) -> list[jax.Array]:
     return jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*arguments)
 

@@ -37,7 +37,7 @@ def take_arguments(
     for name, value in zip(RANKS, data, strict=True):
         if value is None:
             continue
-        kind = type(value)
+        kind: type = type(value)
         if (kind is np.ndarray or _is_concrete_jax(kind)) and value.dtype in _FLOATS:
             if not wide and value.dtype == _FLOAT64 and name != "constant":
                 wide = not getattr(value, "weak_type", False)
@@ -59,7 +59,7 @@ def take_arguments(
 
 
 def _is_concrete(value: Given) -> bool:
-    kind = type(value)
+    kind: type = type(value)
     if kind is Solution:
         return all(map(_is_concrete_jax, set(map(type, jax.tree.leaves(value)))))
     if kind is SparseMatrix:

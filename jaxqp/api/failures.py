@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +34,9 @@ def mark_failure(on_failure: str, solution: Solution, data: object) -> Solution:
     leaves = [leaf for leaf in jax.tree.leaves(data) if jnp.issubdtype(leaf.dtype, jnp.floating)]
     total = sum(jnp.sum(leaf.astype(dtype)) for leaf in leaves)
     nan = _as_nan(jnp.where(failed, total, 0), jnp.where(failed, jnp.nan, 0).astype(dtype))
-    results = {name: jnp.where(failed, nan, getattr(solution, name)) for name in _RESULTS}
+    results: dict[str, Any] = {
+        name: jnp.where(failed, nan, getattr(solution, name)) for name in _RESULTS
+    }
     return dataclasses.replace(solution, **results)
 
 

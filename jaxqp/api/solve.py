@@ -147,7 +147,7 @@ def _solve(
 ) -> Solution:
     """The first two are as `take_arguments` has them, and `choices` are the last of `_check`."""
     given, dtype, concrete = take_arguments(data, numbers)
-    key = dtype, isinstance(data[0], _FUNCTIONS), *choices
+    key: tuple[Given, ...] = dtype, isinstance(data[0], _FUNCTIONS), *choices
     try:
         solver = _checked_before(*key)
     except TypeError:  # An option is wrong or has no hash. This says which, or does without.

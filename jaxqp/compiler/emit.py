@@ -14,6 +14,10 @@ from jaxqp.compiler.shapes import shape_of, type_of
 from jaxqp.compiler.values import Argument, Lazy, Repeated, Stored, Value
 from jaxqp.internals import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
+#: The symbol of the number of interrupts so far. See kernels/interrupts.py.
+INTERRUPTS = "jaxqp_interrupted"
+
+_READ_INTERRUPTS = f"load volatile i64, ptr @{INTERRUPTS}"
 _POINTER_BYTES = 8
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # and where each keeps its body
 
@@ -91,11 +95,13 @@ def emit(closed: ClosedJaxpr, lanes: int, width: int, shared: Collection[int] = 
         transfers.append(Transfer(kind, index, offset, result.dtype.itemsize, result.size))
     lines = [
         *code.declarations,
+        f"@{INTERRUPTS} = external global i64",
         "define void @solve(ptr align 64 %arena, ptr %threads) nounwind {",
         "entry:",
         f"%pointers = alloca ptr, i32 {emitter.most_pointers}",
+        f"%interrupts = {_READ_INTERRUPTS}",
         code.body(offsets),
-        "ret void\n}",
+        "ret void\ninterrupted:\nret void\n}",
     ]
     text = "\n".join(lines)
     return Function(text, lanes, arena_bytes, transfers, emitter.kernels, emitter.constants)
@@ -187,12 +193,20 @@ class _Emitter:
         (more,) = self.walk(parameters["cond_jaxpr"], [*operands[:tested], *state])
         code.branch(self._for_all(more), body, end)
         code.begin_branch(body)
+        self._leave_if_interrupted()
         self._assign(
             state, self.walk(parameters["body_jaxpr"], [*operands[tested:carried], *state])
         )
         code.jump(test)
         code.begin_branch(end)
         return list(state)
+
+    def _leave_if_interrupted(self) -> None:
+        """The caller sees the interrupt too, and then reads nothing from the arena."""
+        code, onward = self.code, self.code.name("onward")
+        quiet = code.assign(f"icmp eq i64 {code.assign(_READ_INTERRUPTS)}, %interrupts")
+        code.line(f"br i1 {quiet}, label %{onward}, label %interrupted")
+        code.begin_block(onward)
 
     def _cond(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         code, (*branches, last) = self.code, equation.params["branches"]

@@ -15,8 +15,8 @@ import numpy as np
 
 from jaxqp.compiler import disk
 from jaxqp.compiler.code import Unsupported
-from jaxqp.compiler.emit import Function
-from jaxqp.kernels import library
+from jaxqp.compiler.emit import INTERRUPTS, Function
+from jaxqp.kernels import interrupts, library
 
 _LOCK = threading.Lock()  # LLVM's engine is for one thread at a time.
 _LOADED: dict[str, Any] = {}  # Any executable may still call this code, so it is never freed.
@@ -114,6 +114,7 @@ def _compile(compiler: Engine, function: Function) -> bytes:
 
 def _link(compiler: Engine, name: str, image: bytes, function: Function) -> None:
     builder = compiler.llvm.JITLibraryBuilder().add_current_process().export_symbol("solve")
+    builder.import_symbol(INTERRUPTS, interrupts.count_address(library.require()))
     for symbol, (kernel, itemsize) in function.kernels.items():
         address = library.address(kernel, itemsize, function.lanes)
         if address is None:

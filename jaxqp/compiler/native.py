@@ -30,6 +30,10 @@ Results = TypeVar("Results")
 #: the work that it is given.
 _LEAST_SHARE = 32 << 10
 
+#: From this many bytes of arenas on, a call takes a millisecond or more. See `_ballast`.
+_LONG_CALL = 2 << 20
+_BALLAST_FLOPS = 2048
+
 
 class _Program(NamedTuple):
     """What it takes to call a function's code.
@@ -98,12 +102,23 @@ def run(
     outputs = jax.ffi.ffi_call("jaxqp_program", types)(
         *operands,
         *(jnp.asarray(array)[(None,) * depth] for array in constants),
+        *([_ballast()] if work >= _LONG_CALL else []),
         name=program.name,
         batch=np.array(batch, np.int64),
         threads=np.int64(max(1, work // _LEAST_SHARE)),
         arena_bytes=np.int64(program.arena_bytes),
     )
     return jax.tree.unflatten(program.tree, outputs)
+
+
+def _ballast() -> jax.Array:
+    """An operand that the code ignores, which keeps XLA from taking a long call for a short one.
+
+    XLA counts no work in our call, and runs a program of under 1,000 flops on the caller's thread.
+    The caller then cannot go on meanwhile, and Ctrl-C would reach it as a failed program instead
+    of as KeyboardInterrupt.
+    """
+    return jax.lax.optimization_barrier(jnp.zeros(_BALLAST_FLOPS, np.int32)) + 1
 
 
 def _generate(

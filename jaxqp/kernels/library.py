@@ -1,5 +1,6 @@
 """Finds the compiled kernels, and registers their two entry points with XLA."""
 
+import contextlib
 import ctypes
 import functools
 import importlib.metadata
@@ -8,6 +9,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jax
+
+from jaxqp import internals
+from jaxqp.kernels import interrupts
 
 _FILE = "libjaxqp_kernels.so"
 _HANDLERS = ("jaxqp_kernel", "jaxqp_program")
@@ -22,7 +26,7 @@ class Kernels(NamedTuple):
 
 @functools.cache
 def load() -> Kernels:
-    if os.environ.get("JAXQP_KERNELS", "").lower() == "off":
+    if _turned_off():
         return Kernels(None, "the kernels are turned off by JAXQP_KERNELS=off")
     path = _find()
     if path is None:
@@ -36,6 +40,7 @@ def load() -> Kernels:
         for name in _HANDLERS:
             capsule = jax.ffi.pycapsule(getattr(library, name))
             jax.ffi.register_ffi_target(name, capsule, platform="cpu")
+        interrupts.watch(library)
     except (OSError, AttributeError, RuntimeError) as error:
         return Kernels(None, f"the kernels failed to load: {error}")
     return Kernels(library, f"the kernels were loaded from {path}")
@@ -68,9 +73,29 @@ def cores() -> int:
     return usable or 1
 
 
+def _turned_off() -> bool:
+    return os.environ.get("JAXQP_KERNELS", "").lower() == "off"
+
+
+def _register_early() -> None:
+    """So that an executable from another process finds its handlers before any solve is traced.
+
+    This starts no back end, which would fix JAX's settings. If it fails, `load` will say why.
+    """
+    path = None if _turned_off() else _find()
+    if path is not None:
+        with contextlib.suppress(Exception):
+            library = ctypes.CDLL(str(path))
+            for name in _HANDLERS:
+                internals.register_cpu_handler(name, jax.ffi.pycapsule(getattr(library, name)))
+
+
 def _find() -> Path | None:
     candidates = [Path(__file__).with_name(_FILE)]
     # A source checkout shadows the installed package, which is where the build puts the library.
     for distribution in importlib.metadata.distributions(name="jaxqp"):
         candidates.append(Path(str(distribution.locate_file(f"jaxqp/kernels/{_FILE}"))))
     return next((path for path in candidates if path.is_file()), None)
+
+
+_register_early()

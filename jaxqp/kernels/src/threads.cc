@@ -9,6 +9,9 @@
 #include <thread>
 
 namespace jaxqp {
+
+Index jaxqp_interrupted = 0;
+
 namespace {
 
 // Waking a thread takes about this long, so the caller does not go to sleep for less.
@@ -18,13 +21,16 @@ constexpr std::chrono::microseconds kWakingTime{100};
 // no piece left, and never touches `body`.
 class Job {
  public:
-  Job(Index count, void (*piece)(const void*, Index), const void* body)
-      : count_(count), piece_(piece), body_(body) {}
+  Job(const Threads& threads, Index count, void (*piece)(const void*, Index), const void* body)
+      : threads_(threads), count_(count), piece_(piece), body_(body) {}
 
   void Work() {
     Index done = 0;
-    for (Index k; (k = next_.fetch_add(1, std::memory_order_relaxed)) < count_; ++done)
+    for (Index k; (k = next_.fetch_add(1, std::memory_order_relaxed)) < count_; ++done) {
       piece_(body_, k);
+      // A piece that has been taken is always done, as a later one may be waiting for it.
+      if (Interrupted(&threads_)) done += std::max<Index>(count_ - next_.exchange(count_), 0);
+    }
     if (done > 0 && finished_.fetch_add(done) + done == count_) {
       const std::lock_guard<std::mutex> lock(mutex_);
       all_finished_.notify_one();
@@ -41,6 +47,7 @@ class Job {
   }
 
  private:
+  const Threads threads_;
   const Index count_;
   void (*const piece_)(const void*, Index);
   const void* const body_;
@@ -58,10 +65,11 @@ void Help(void* share) {
 
 void RunPieces(Threads* threads, Index count, void (*piece)(const void*, Index),
                const void* body) noexcept {
+  if (Interrupted(threads)) return;
   std::shared_ptr<Job> job;
   try {
     const Index helpers = threads ? std::min(threads->count, count) - 1 : 0;
-    if (helpers > 0) job = std::make_shared<Job>(count, piece, body);
+    if (helpers > 0) job = std::make_shared<Job>(*threads, count, piece, body);
     for (Index k = 0; k < helpers; ++k) {
       auto share = std::make_unique<std::shared_ptr<Job>>(job);
       threads->schedule(threads->pool, Help, share.get());
@@ -74,7 +82,7 @@ void RunPieces(Threads* threads, Index count, void (*piece)(const void*, Index),
     job->Work();
     job->Wait();
   } else {
-    for (Index k = 0; k < count; ++k) piece(body, k);
+    for (Index k = 0; k < count && !Interrupted(threads); ++k) piece(body, k);
   }
 }
 

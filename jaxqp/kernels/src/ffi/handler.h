@@ -5,6 +5,7 @@
 #include <exception>
 #include <string>
 
+#include "ffi/interrupts.h"
 #include "threads.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -12,12 +13,18 @@ namespace jaxqp {
 
 namespace ffi = xla::ffi;
 
-inline Threads ThreadsOf(ffi::ThreadPool& pool, Index most) {
+inline Threads ThreadsOf(ffi::ThreadPool& pool, Index most, ffi::RunId run) {
   auto schedule = [](void* pool, void (*task)(void*), void* data) {
     static_cast<ffi::ThreadPool*>(pool)->Schedule([=] { task(data); });
   };
   // XLA counts no threads if it has no pool, or fails to look at it.
-  return {most > 1 ? std::clamp<Index>(pool.num_threads(), 1, most) : 1, &pool, schedule};
+  const Index count = most > 1 ? std::clamp<Index>(pool.num_threads(), 1, most) : 1;
+  return {count, &pool, schedule, FirstInterrupt(run.run_id)};
+}
+
+inline ffi::Error InterruptError() {
+  return ffi::Error(ffi::ErrorCode::kCancelled,
+                    "jaxqp: the solve was interrupted, so it has no results");
 }
 
 // Runs a handler. No exception gets past this.

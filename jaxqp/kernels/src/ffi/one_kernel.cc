@@ -7,8 +7,8 @@ namespace jaxqp {
 namespace {
 
 // The first operands are sources, one for each of `strides`: the bytes from a lane to the next.
-ffi::Error CallKernel(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results,
-                      std::string_view name, Index itemsize, Index lanes,
+ffi::Error CallKernel(ffi::ThreadPool pool, ffi::RunId run, ffi::RemainingArgs operands,
+                      ffi::RemainingRets results, std::string_view name, Index itemsize, Index lanes,
                       ffi::Span<const Index> sizes, ffi::Span<const Index> strides) {
   const Kernel kernel = jaxqp_find_kernel(std::string(name).c_str(), itemsize, lanes);
   if (!kernel) {
@@ -25,15 +25,15 @@ ffi::Error CallKernel(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Re
   }
   for (std::size_t k = 0; k < results.size(); ++k)
     pointers[operands.size() + k] = (*results.get<ffi::AnyBuffer>(k))->untyped_data();
-  Threads threads = ThreadsOf(pool, INT64_MAX);
+  Threads threads = ThreadsOf(pool, INT64_MAX, run);
   kernel(pointers.data(), sizes.begin(), &threads);
-  return ffi::Error::Success();
+  return Interrupted(&threads) ? InterruptError() : ffi::Error::Success();
 }
 
 }  // namespace
 
 JAXQP_HANDLER(jaxqp_kernel, CallKernel,
-              ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().RemainingArgs().RemainingRets()
+              ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Ctx<ffi::RunId>().RemainingArgs().RemainingRets()
                   .Attr<std::string_view>("name").Attr<Index>("itemsize").Attr<Index>("lanes")
                   .Attr<ffi::Span<const Index>>("sizes").Attr<ffi::Span<const Index>>("strides"))
 

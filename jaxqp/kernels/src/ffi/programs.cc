@@ -82,15 +82,23 @@ class Groups {
       const Index run = workers == 1 ? groups : std::clamp<Index>(share, 1, kLongestRun);
       group = next_.fetch_add(run, std::memory_order_relaxed);
       for (const Index end = std::min(group + run, groups); group < end; ++group)
-        Solve(group * program_.lanes, arena.data(), for_kernels);
+        if (!Solve(group * program_.lanes, arena.data(), for_kernels)) return;
     }
   }
 
  private:
-  void Solve(Index first, char* arena, Threads* for_kernels) const {
-    Transfers(program_.move_in, program_.once, program_.inputs, first, arena);
-    program_.solve(arena, for_kernels);
+  // False if this call has been interrupted. Generated code returns early whenever an interrupt
+  // takes effect. If that one came before this call began, the group is solved again.
+  bool Solve(Index first, char* arena, Threads* for_kernels) const {
+    Index interrupts;
+    do {
+      interrupts = InterruptsSoFar();
+      if (Interrupted(for_kernels)) return false;
+      Transfers(program_.move_in, program_.once, program_.inputs, first, arena);
+      program_.solve(arena, for_kernels);
+    } while (interrupts != InterruptsSoFar());
     Transfers(program_.move_out, program_.inputs, program_.transfers.size(), first, arena);
+    return true;
   }
 
   void Transfers(Move move, Index begin, Index end, Index first, char* arena) const {
@@ -103,9 +111,9 @@ class Groups {
   alignas(64) std::atomic<Index> next_{0};  // Apart from what the threads only read.
 };
 
-ffi::Error RunProgram(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results,
-                      std::string_view name, ffi::Span<const Index> shape, Index most_threads,
-                      Index arena_bytes) {
+ffi::Error RunProgram(ffi::ThreadPool pool, ffi::RunId run, ffi::RemainingArgs operands,
+                      ffi::RemainingRets results, std::string_view name,
+                      ffi::Span<const Index> shape, Index most_threads, Index arena_bytes) {
   const Program* program = Registry::Find(name);
   if (!program || program->arena_bytes != arena_bytes) {
     return ffi::Error(ffi::ErrorCode::kNotFound,
@@ -129,14 +137,17 @@ ffi::Error RunProgram(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Re
   }
 
   Groups groups(*program, buffers, batch);
-  Threads threads = ThreadsOf(pool, most_threads);
+  Threads threads = ThreadsOf(pool, most_threads, run);
   const Index workers = std::min(threads.count, groups.count());
   // With too few groups for the threads, the kernels of one group share them instead.
   if (workers > 1 && (program->lanes > 1 || workers * workers >= threads.count)) {
-    InParallel(&threads, workers, [&](Index) { groups.Work(workers, nullptr); });
+    Threads alone = threads;
+    alone.count = 1;
+    InParallel(&threads, workers, [&](Index) { groups.Work(workers, &alone); });
   } else {
     groups.Work(1, &threads);
   }
+  if (Interrupted(&threads)) return InterruptError();
   if (groups.all_taken()) return ffi::Error::Success();
   return ffi::Error(ffi::ErrorCode::kResourceExhausted,
                     "jaxqp: out of memory for the " + std::to_string(program->arena_bytes) +
@@ -164,7 +175,7 @@ JAXQP_EXPORT bool jaxqp_add_program(const char* name, void (*solve)(char*, Threa
 }
 
 JAXQP_HANDLER(jaxqp_program, RunProgram,
-              ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().RemainingArgs().RemainingRets()
+              ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Ctx<ffi::RunId>().RemainingArgs().RemainingRets()
                   .Attr<std::string_view>("name").Attr<ffi::Span<const Index>>("batch")
                   .Attr<Index>("threads").Attr<Index>("arena_bytes"))
 
