@@ -56,6 +56,18 @@ def sparse_types() -> tuple[type, ...]:
     return () if module is None else (module.BCOO, module.BCSR)
 
 
+def outside_transformations() -> bool:
+    """Whether this thread is under no `jit`, `vmap`, `grad` or other transformation."""
+    with importlib.import_module("jax.extend.core").take_current_trace() as trace:
+        return type(trace).__name__ == "EvalTrace"
+
+
+def register_cpu_handler(name: str, capsule: object) -> None:
+    """As `jax.ffi.register_ffi_target`, but at once, even if the CPU back end has not started."""
+    xla = importlib.import_module("jaxlib.xla_client")._xla
+    xla.register_custom_call_target(name, capsule, "cpu", api_version=1)
+
+
 def evaluate(jaxpr: Jaxpr, constants: Sequence[object], *arguments: object) -> list[jax.Array]:
     return jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*arguments)
 

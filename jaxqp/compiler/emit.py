@@ -1,7 +1,7 @@
 """Walks the jaxpr of one problem, and gives the LLVM function that runs it for a whole group."""
 
 import enum
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 from jax.typing import ArrayLike
@@ -14,6 +14,10 @@ from jaxqp.compiler.shapes import shape_of, type_of
 from jaxqp.compiler.values import Argument, Lazy, Repeated, Stored, Value
 from jaxqp.internals import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
+#: The symbol of the number of interrupts so far. See kernels/interrupts.py.
+INTERRUPTS = "jaxqp_interrupted"
+
+_READ_INTERRUPTS = f"load volatile i64, ptr @{INTERRUPTS}"
 _POINTER_BYTES = 8
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # and where each keeps its body
 
@@ -31,13 +35,18 @@ class TransferKind(enum.IntEnum):
 
 
 class Transfer(NamedTuple):
-    """What moves between one of XLA's buffers and the arena. See kernels/src/ffi/programs.cc."""
+    """What moves between one of XLA's buffers and the arena. See kernels/src/ffi/transfers.h.
+
+    Attributes:
+        once: Whether it is the same for every group, and stays in the arena from one to the next.
+    """
 
     kind: int
     buffer: int
     offset: int
     itemsize: int
     length: int
+    once: bool = False
 
 
 class Function(NamedTuple):
@@ -56,8 +65,11 @@ class Function(NamedTuple):
     constants: list[ArrayLike]
 
 
-def emit(closed: ClosedJaxpr, lanes: int, width: int) -> Function:
-    """The function for groups of `lanes` problems. A lone problem's registers hold `width`."""
+def emit(closed: ClosedJaxpr, lanes: int, width: int, shared: Collection[int] = ()) -> Function:
+    """The function for groups of `lanes` problems. A lone problem's registers hold `width`.
+
+    `shared` has the places of the arguments that are the same for all members of the batch.
+    """
     emitter = _Emitter(Loops(lanes, width), closed.jaxpr.invars)
     code, arguments = emitter.loops.code, emitter.arguments
     results = emitter.loops.in_memory(emitter.walk(closed, list(arguments)))
@@ -70,9 +82,11 @@ def emit(closed: ClosedJaxpr, lanes: int, width: int) -> Function:
         if a.addresses is not None
     ]
     code.steps[0].writes.update(buffer for _, _, buffer, _ in moves)
+    once = {*shared, *range(len(closed.jaxpr.invars), len(arguments))}  # constants are shared too
+    code.step.reads.update(buffer for _, index, buffer, _ in moves if index in once)
     offsets, arena_bytes = memory.place(code)
     transfers = [
-        Transfer(int(kind), index, offsets[buffer], value.dtype.itemsize, value.size)
+        Transfer(int(kind), index, offsets[buffer], value.dtype.itemsize, value.size, index in once)
         for kind, index, buffer, value in moves
     ]
     for index, result in enumerate(results):
@@ -81,11 +95,13 @@ def emit(closed: ClosedJaxpr, lanes: int, width: int) -> Function:
         transfers.append(Transfer(kind, index, offset, result.dtype.itemsize, result.size))
     lines = [
         *code.declarations,
+        f"@{INTERRUPTS} = external global i64",
         "define void @solve(ptr align 64 %arena, ptr %threads) nounwind {",
         "entry:",
         f"%pointers = alloca ptr, i32 {emitter.most_pointers}",
+        f"%interrupts = {_READ_INTERRUPTS}",
         code.body(offsets),
-        "ret void\n}",
+        "ret void\ninterrupted:\nret void\n}",
     ]
     text = "\n".join(lines)
     return Function(text, lanes, arena_bytes, transfers, emitter.kernels, emitter.constants)
@@ -177,12 +193,20 @@ class _Emitter:
         (more,) = self.walk(parameters["cond_jaxpr"], [*operands[:tested], *state])
         code.branch(self._for_all(more), body, end)
         code.begin_branch(body)
+        self._leave_if_interrupted()
         self._assign(
             state, self.walk(parameters["body_jaxpr"], [*operands[tested:carried], *state])
         )
         code.jump(test)
         code.begin_branch(end)
         return list(state)
+
+    def _leave_if_interrupted(self) -> None:
+        """The caller sees the interrupt too, and then reads nothing from the arena."""
+        code, onward = self.code, self.code.name("onward")
+        quiet = code.assign(f"icmp eq i64 {code.assign(_READ_INTERRUPTS)}, %interrupts")
+        code.line(f"br i1 {quiet}, label %{onward}, label %interrupted")
+        code.begin_block(onward)
 
     def _cond(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         code, (*branches, last) = self.code, equation.params["branches"]
