@@ -19,10 +19,12 @@ from jaxqp.backends import schur
 from jaxqp.backends.base import Factor, Matrices, Patterns, Plain, Stored
 from jaxqp.backends.dense import densify, stack_rows
 from jaxqp.backends.hessians import ImplicitHessian, StoredHessian
+from jaxqp.backends.low_rank.matrices import LowRankMatrices
 from jaxqp.backends.native import NativeMatrices
 from jaxqp.backends.routes import Backend, Route, check_dense_limit, choose_route, why_no_kernels
 from jaxqp.backends.sparse.analysis import Structure, analyse
 from jaxqp.backends.sparse.columns import Columns, find_columns, update_diagonal
+from jaxqp.data.gram import LowRankCost
 from jaxqp.data.operator import ImplicitMatrix
 from jaxqp.data.sparse import Pattern
 from jaxqp.internals import Target
@@ -139,6 +141,10 @@ def split_apart(whole: Matrices, C: Pattern) -> SplitMatrices | None:
 class SplitRoute(Route):
     """A route that packs P apart from the constraints."""
 
+    def form(self, stored: Stored) -> Stored:
+        """P is only multiplied by, so it is never formed."""
+        return stored
+
     def pack(
         self,
         stored: Stored,
@@ -167,6 +173,10 @@ class SplitRoute(Route):
             return ImplicitHessian.pack(stored.P, members)
         if stored.P is None:
             return ImplicitHessian(jnp.zeros_like, constraints.diagonal())
+        if isinstance(stored.P, LowRankCost):
+            like, no_rows = jax.ShapeDtypeStruct((members,), self.dtype), stored.P.F[:, :0]
+            alone, compiled = Stored(stored.P, no_rows, no_rows), self.native and members == 1
+            return StoredHessian(LowRankMatrices.pack(alone, like, compiled, self.on_cpu))
         no_rows = np.zeros((1, 0, *stored.P.shape[2:]), stored.P.dtype)
         alone = Stored(stored.P, no_rows, no_rows)
         return StoredHessian(super().pack(alone, None, structure, members))
@@ -182,7 +192,7 @@ def choose_split_route(
     structure: object,
 ) -> Route:
     """As `choose_route`, but sparse matrices stay sparse wherever the kernels can run."""
-    if target is Target.THIS_CPU and structure is not None:
+    if target is Target.THIS_CPU and isinstance(structure, SplitStructure):
         return SplitRoute(Backend.SPARSE, 1, np.dtype(dtype))
     if patterns is not None:
         why = f"{why_no_kernels(target)}, and this method does not factor by stages"

@@ -37,6 +37,13 @@ def readable(array: np.ndarray, name: str) -> np.ndarray:
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
+def as_leaf(value: object, name: str) -> object:
+    """An array as a leaf of a pytree. A list is one array, not a subtree of scalars."""
+    if isinstance(value, list | tuple):
+        return from_host(value, name)
+    return readable(value, name) if isinstance(value, np.ndarray) else value
+
+
 def from_host(value: Any, name: str) -> Any:
     """A list or a NumPy array as an array. Integers become floats."""
     leaves = jax.tree.leaves(value)

@@ -5,15 +5,18 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
-from jaxqp.data.arrays import from_host, readable
+from jaxqp.data.arrays import as_leaf
+from jaxqp.data.gram import PART_RANKS, take_apart
 from jaxqp.data.sparse import as_sparse, is_sparse
 
 #: The array fields of a `Problem`, each with its number of dimensions for one problem.
 RANKS = {
     "P": 2, "q": 1, "G": 2, "h": 1, "A": 2, "b": 1, "lb": 1, "ub": 1, "h_lower": 1, "constant": 0,
 }  # fmt: skip
+
+#: The same for the arrays that `arrays_of` lists.
+ARRAY_RANKS = RANKS | PART_RANKS
 
 #: A limit of this magnitude or more is infinite.
 INFINITE_LIMIT = 1e20
@@ -76,9 +79,10 @@ class Problem:
         return cls(**dict(zip(RANKS, children, strict=True)), objective_sign=sign, names=names)
 
 
+def arrays_of(problem: Problem) -> dict[str, Any]:
+    """The array fields by name, with the two arrays of a `Gram` in the place of P."""
+    return take_apart({name: getattr(problem, name) for name in RANKS})
+
+
 def _as_child(value: object, name: str) -> object:
-    if is_sparse(value):
-        return as_sparse(value, name)
-    if isinstance(value, list | tuple):  # A list is one array, not a subtree of scalars.
-        return from_host(value, name)
-    return readable(value, name) if isinstance(value, np.ndarray) else value
+    return as_sparse(value, name) if is_sparse(value) else as_leaf(value, name)

@@ -25,7 +25,8 @@ set_target_properties(jaxqp_kernels PROPERTIES PREFIX "lib" SUFFIX ".so")
 
 # One copy of the kernels per register width; the processor picks among them at run time.
 function(add_width bytes)
-  add_library(width${bytes} OBJECT src/instances.cc src/sparse/instances.cc)
+  add_library(width${bytes} OBJECT
+    src/instances.cc src/low_rank/instances.cc src/sparse/instances.cc)
   target_include_directories(width${bytes} PRIVATE src)
   target_compile_definitions(width${bytes} PRIVATE JAXQP_REGISTER_BYTES=${bytes})
   target_compile_options(width${bytes} PRIVATE ${ARGN})

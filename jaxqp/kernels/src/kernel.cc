@@ -6,8 +6,9 @@ namespace {
 
 template <int kBytes>
 Kernel Find(const char* name, int itemsize, int lanes) {
-  const Kernel dense = FindForRegisters<kBytes>(name, itemsize);
-  return dense ? dense : FindSparse<kBytes>(name, itemsize, lanes > 1);
+  if (const Kernel dense = FindForRegisters<kBytes>(name, itemsize)) return dense;
+  if (const Kernel low_rank = FindLowRank<kBytes>(name, itemsize)) return low_rank;
+  return FindSparse<kBytes>(name, itemsize, lanes > 1);
 }
 
 }  // namespace

@@ -38,6 +38,10 @@ Kernel FindForRegisters(const char* name, int itemsize);
 template <int kBytes>
 Kernel FindSparse(const char* name, int itemsize, bool in_lanes);
 
+// The same for low_rank/instances.cc, whose kernels take a lone problem.
+template <int kBytes>
+Kernel FindLowRank(const char* name, int itemsize);
+
 // The widest registers that this processor has and that the kernels were compiled for.
 JAXQP_EXPORT int jaxqp_register_bytes();
 
