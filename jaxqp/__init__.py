@@ -4,6 +4,7 @@ from jaxqp import plot
 from jaxqp.api.batch import solve_batch
 from jaxqp.api.box import minimize_box
 from jaxqp.api.solve import solve, solve_problem
+from jaxqp.data.gram import Gram
 from jaxqp.data.operator import LinearOperator
 from jaxqp.data.problem import Problem
 from jaxqp.data.solution import Solution, Status
@@ -19,6 +20,7 @@ from jaxqp.methods.quasi_newton import QuasiNewton
 __all__ = [
     "ApproximateNewton",
     "Auto",
+    "Gram",
     "Krylov",
     "LinearOperator",
     "Mehrotra",

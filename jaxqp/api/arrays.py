@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqp.data.arrays import MaskedEntries, from_host
+from jaxqp.data.gram import Gram
 from jaxqp.data.objective import Objective
 from jaxqp.data.operator import LinearOperator
 from jaxqp.data.sparse import SparseMatrix, as_sparse, is_sparse
 
-#: What `as_array` makes of an argument: an array, a sparse matrix, an operator, a cost or None.
+#: What `as_array` makes of an argument: an array, a sparse matrix, another form of P, or None.
 Given = Any
 
 
@@ -24,6 +25,10 @@ def as_array(value: Given, name: str) -> Given:
         if name != "P":
             raise TypeError(f"only P may be a LinearOperator, not {name}")
         return dataclasses.replace(value, diagonal=as_array(value.diagonal, "P.diagonal"))
+    if isinstance(value, Gram):
+        if name != "P":
+            raise TypeError(f"only P may be a Gram, not {name}")
+        return Gram(_as_part(value.F, "P.F"), _as_part(value.diagonal, "P.diagonal"))
     if is_sparse(value):
         value = as_sparse(value, name)
     elif not isinstance(value, jax.Array):
@@ -40,9 +45,17 @@ def as_array(value: Given, name: str) -> Given:
     return value
 
 
+def _as_part(value: Given, name: str) -> Given:
+    part = as_array(value, name)
+    if not isinstance(part, jax.Array | np.ndarray):
+        raise TypeError(f"{name} must be a dense array, got {type(value).__name__}")
+    return part
+
+
 def common_dtype(values: list[object]) -> np.dtype:
     """float32 or float64, by JAX's promotion. Lists and Python numbers adapt to the arrays."""
-    values = [v.diagonal if isinstance(v, LinearOperator) else v for v in values]
+    factors = [v.F for v in values if isinstance(v, Gram)]
+    values = factors + [v.diagonal if isinstance(v, LinearOperator | Gram) else v for v in values]
     sizes = [
         value.dtype.itemsize
         for value in values
@@ -64,5 +77,8 @@ def as_vector(
     if isinstance(value, SparseMatrix):
         raise TypeError(f"{name} must be dense")
     if value.shape not in ((), (length,)):
-        raise ValueError(f"{name} has shape {value.shape}, but {against}, so it needs ({length},)")
+        hint = f"; a batch needs ({value.size}, 1)" if length == 1 and value.size else ""
+        raise ValueError(
+            f"{name} has shape {value.shape}, but {against}, so it needs ({length},){hint}"
+        )
     return jnp.broadcast_to(value.astype(dtype), (length,))

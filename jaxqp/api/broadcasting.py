@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxqp.api.arrays import Given
 from jaxqp.data import problem
+from jaxqp.data.gram import put_together, take_apart
 from jaxqp.data.solution import Solution
 
 Arrays = dict[str, Given]
@@ -17,7 +18,7 @@ Shape = tuple[int, ...]
 OPTION_RANKS = {
     "atol": 0, "rtol": 0, "smoothing": 0, "gradient_smoothing": 0, "elastic": 1, "warm_start": 1,
 }  # fmt: skip
-_RANKS = problem.RANKS | OPTION_RANKS
+_RANKS = problem.ARRAY_RANKS | OPTION_RANKS
 
 #: The matrix with a row for each entry of the vector, or None for one over the variables.
 _ROWS_OF = {"q": None, "lb": None, "ub": None, "h": "G", "h_lower": "G", "b": "A"}
@@ -25,8 +26,9 @@ _ROWS_OF = {"q": None, "lb": None, "ub": None, "h": "G", "h_lower": "G", "b": "A
 
 def flatten_columns(arrays: Arrays) -> Arrays:
     """Drops the last axis of each vector that the matrices show to be a column."""
+    arrays = take_apart(arrays)
     shapes = {name: _shape(value) for name, value in arrays.items()}
-    n = next((shapes[name][-1] for name in "PGA" if shapes[name]), None)
+    n = next((shapes[name][-1] for name in ("P", "P.F", "G", "A") if shapes.get(name)), None)
     lengths = {
         name: n if matrix is None else (1, 1, *shapes[matrix])[-2]
         for name, matrix in _ROWS_OF.items()
@@ -44,11 +46,11 @@ def flatten_columns(arrays: Arrays) -> Arrays:
                 f"{name} has shape {shapes[name]}, which could be a batch of columns or have one "
                 f"more batch axis than the other arrays; for columns, pass {name}[..., 0]"
             )
-    return arrays | {name: arrays[name][..., 0] for name in columns}
+    return put_together(arrays | {name: arrays[name][..., 0] for name in columns})
 
 
 def batch_shape(arrays: Arrays) -> Shape:
-    leading = {name: _leading(name, value) for name, value in arrays.items()}
+    leading = {name: _leading(name, value) for name, value in take_apart(arrays).items()}
     batched = {name: shape for name, shape in leading.items() if shape}
     try:
         return jax.lax.broadcast_shapes(*batched.values()) if batched else ()
@@ -61,6 +63,7 @@ def map_members(solve: Callable[[Arrays], Solution], arrays: Arrays, batch: Shap
     """`solve` under a `vmap` for each axis. An array that lacks one is shared, and not copied."""
     if not batch:
         return solve(arrays)
+    arrays = take_apart(arrays)
     shared, own = dict(arrays), {}
     for name, value in arrays.items():
         leading = _leading(name, value)
@@ -69,7 +72,7 @@ def map_members(solve: Callable[[Arrays], Solution], arrays: Arrays, batch: Shap
         elif len(leading) == len(batch):
             shared[name] = jax.tree.map(lambda leaf: leaf[0], value)
     inner = functools.partial(map_members, solve, batch=batch[1:])
-    return jax.vmap(lambda own: inner(shared | own))(own)
+    return jax.vmap(lambda own: inner(put_together(shared | own)))(own)
 
 
 def _shape(value: Given) -> Shape:

@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import dataclasses
 import importlib.util
 import sys
 import time
@@ -16,8 +15,8 @@ import numpy as np
 from jaxqp.api.batch import solve_batch
 from jaxqp.api.solve import method_for, solve_problem
 from jaxqp.cli import arguments, record, report
-from jaxqp.data.batch import batch_axes
-from jaxqp.data.problem import RANKS, Problem
+from jaxqp.data.batch import batch_axes, take_member
+from jaxqp.data.problem import Problem
 from jaxqp.data.solution import Solution
 from jaxqp.files.formats import read_problem
 from jaxqp.files.messages import plain
@@ -77,10 +76,10 @@ def run(options: argparse.Namespace) -> bool:
         traced_title = f"{title}, member {index}"
         if options.verbose:
             print(traced_title, file=sys.stderr)
-        traced = _solve_one(_member(problem, index), settings, options)
+        traced = _solve_one(take_member(problem, index), settings, options)
 
     # The files come first, so that they are written even if the reader of the output goes away.
-    one = problem if size is None else _member(problem, 0)
+    one = problem if size is None else take_member(problem, 0)
     chosen = method_for(one, options.method, options.max_iter) if size != 0 else options.method
     fields = record.collect(problem, solution, chosen)
     if options.output:
@@ -128,13 +127,6 @@ def _solve_one(problem: Problem, settings: dict[str, Any], options: argparse.Nam
 def _hardest(solution: Solution) -> int:
     """The first unsolved member, or else the one that took the most iterations."""
     return int(np.argmax(np.where(solution.solved, solution.iterations, np.inf)))
-
-
-def _member(problems: Problem, index: int) -> Problem:
-    _, axes = batch_axes(problems)
-    stacked = (name for name in RANKS if getattr(axes, name) == 0)
-    own = {name: jax.tree.map(lambda a: a[index], getattr(problems, name)) for name in stacked}
-    return dataclasses.replace(problems, **own)
 
 
 def _plot(solution: Solution, title: str, path: Path) -> None:

@@ -8,12 +8,13 @@ import numpy as np
 import scipy.sparse
 
 from jaxqp.data.batch import batch_axes
-from jaxqp.data.problem import INFINITE_LIMIT, RANKS, Names, Problem
+from jaxqp.data.gram import Gram, put_together
+from jaxqp.data.problem import ARRAY_RANKS, INFINITE_LIMIT, RANKS, Names, Problem, arrays_of
 from jaxqp.data.sparse import SparseMatrix, as_sparse, is_sparse
 from jaxqp.files import storage
 from jaxqp.files.messages import quoted
 
-_MAY_BE_SCALAR = ("h", "b", "lb", "ub", "h_lower")
+_MAY_BE_SCALAR = ("P", "P.diagonal", "h", "b", "lb", "ub", "h_lower")
 
 # Relative to the largest entry. Computing P in float32 leaves less asymmetry than this.
 _ROUNDING_ASYMMETRY = 1e-5
@@ -24,7 +25,8 @@ def checked_problem(problem: Problem) -> Problem:
 
     A sparse matrix becomes a CSC array, unless it is a batch, which SciPy cannot hold.
     """
-    arrays = {name: _as_float64(getattr(problem, name), name) for name in RANKS}
+    given = arrays_of(problem)
+    arrays = put_together({name: _as_float64(value, name) for name, value in given.items()})
     problem = dataclasses.replace(problem, **arrays)
     if problem.objective_sign not in (1, -1):
         raise ValueError(f"objective_sign must be 1 or -1, got {problem.objective_sign}")
@@ -40,8 +42,12 @@ def checked_problem(problem: Problem) -> Problem:
     return dataclasses.replace(problem, **arrays)
 
 
-def symmetry_warnings(P: np.ndarray | SparseMatrix | scipy.sparse.sparray, name: str) -> list[str]:
+def symmetry_warnings(
+    P: np.ndarray | SparseMatrix | scipy.sparse.sparray | Gram, name: str
+) -> list[str]:
     """A warning if `P` is not symmetric, as solvers differ in what they make of that."""
+    if isinstance(P, Gram) or len(P.shape) < 2:
+        return []
     with np.errstate(all="ignore"):  # values that are not finite are for the solver to report
         # The sum over a batch stands for its members.
         if isinstance(P, SparseMatrix):
@@ -106,10 +112,10 @@ def problem_from_rows(
 
 
 def _as_float64(value: Any, name: str) -> Any:
-    if value is None:
+    if value is None and name in RANKS:
         return None
     if is_sparse(value):
-        if RANKS[name] != 2:
+        if name not in ("P", "G", "A"):
             raise ValueError(f"{name} must be dense; only P, G and A may be sparse")
         matrix = as_sparse(value, name)
         return SparseMatrix(_real_array(matrix.data, name), matrix.pattern)
@@ -139,19 +145,18 @@ def _check_blocks(problem: Problem) -> None:
 
 def _check_shapes(problem: Problem) -> tuple[int, int, int]:
     """The numbers of variables, inequalities and equalities."""
-    shapes = {
-        name: getattr(problem, name).shape for name in RANKS if getattr(problem, name) is not None
-    }
+    shapes = {name: array.shape for name, array in arrays_of(problem).items() if array is not None}
     for name, shape in shapes.items():
-        if len(shape) < RANKS[name] and name not in _MAY_BE_SCALAR:
-            kind = "a matrix" if RANKS[name] == 2 else "a vector"
+        if len(shape) < ARRAY_RANKS[name] and name not in _MAY_BE_SCALAR:
+            kind = "a matrix" if ARRAY_RANKS[name] == 2 else "a vector"
             raise ValueError(f"{name} must be {kind}, got shape {shape}")
     n = shapes["q"][-1]
-    m, p = (shapes[name][-2] if name in shapes else 0 for name in ("G", "A"))
+    m, p, k = (shapes[name][-2] if name in shapes else 0 for name in ("G", "A", "P.F"))
     if n == 0:
         raise ValueError("q is empty: the problem has no variables")
     expected = {
-        "P": ((n, n), "q"), "G": ((m, n), "q"), "A": ((p, n), "q"), "lb": ((n,), "q"),
+        "P": ((n, n)[: len(shapes.get("P", ()))], "q"), "P.F": ((k, n), "q"),
+        "P.diagonal": ((n,), "q"), "G": ((m, n), "q"), "A": ((p, n), "q"), "lb": ((n,), "q"),
         "ub": ((n,), "q"), "h": ((m,), "G"), "h_lower": ((m,), "G"), "b": ((p,), "A"),
     }  # fmt: skip
     for name, (wanted, source) in expected.items():

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxqp.data.batch import batch_axes
+from jaxqp.data.gram import Gram
 from jaxqp.data.problem import RANKS, Names, Problem
 from jaxqp.files import storage
 from jaxqp.files.arrays import with_infinities
@@ -47,6 +48,8 @@ def write_mps(problem: Problem) -> bytes:
 def _check_values(problem: Problem) -> None:
     if (size := batch_axes(problem)[0]) is not None:
         raise ValueError(f"the problem is a batch of {size}; {_USE_NPZ}")
+    if isinstance(problem.P, Gram):
+        raise ValueError(f"P is a Gram; {_USE_NPZ}")
     for name in RANKS:
         if (value := getattr(problem, name)) is None:
             continue
@@ -95,7 +98,10 @@ def _lines(problem: Problem) -> Iterator[str]:
     )
     yield from _section("BOUNDS", [line for bound in bounds for line in _bound_lines(*bound)])
     if problem.P is not None:
-        yield from _section("QUADOBJ", _quadratic_lines(sign * _matrix(problem.P, n), columns))
+        P = problem.P
+        if P.ndim < 2:
+            P = scipy.sparse.diags_array(np.broadcast_to(P, n))
+        yield from _section("QUADOBJ", _quadratic_lines(sign * _matrix(P, n), columns))
     yield "ENDATA\n"
 
 

@@ -13,6 +13,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.lib import format as npy
 
+from jaxqp.data.gram import Gram
 from jaxqp.data.problem import RANKS, Names, Problem
 from jaxqp.data.sparse import Pattern, SparseMatrix, as_sparse, is_sparse
 from jaxqp.files import storage
@@ -23,7 +24,8 @@ _SPARSE_KEYS = {
     name: tuple(f"{name}_{part}" for part in ("data", "row", "col", "shape")) for name in "PGA"
 }
 _NAME_KEYS = ("problem_name", "variable_names", "inequality_names", "equality_names")
-_KEYS = {*RANKS, "objective_sign", *_NAME_KEYS}.union(*_SPARSE_KEYS.values())
+_GRAM_KEYS = ("P_F", "P_diagonal")
+_KEYS = {*RANKS, *_GRAM_KEYS, "objective_sign", *_NAME_KEYS}.union(*_SPARSE_KEYS.values())
 
 ZIP_MARK = b"PK"
 _END_RECORD = b"PK\x05\x06"
@@ -58,6 +60,12 @@ def read_npz(content: bytes) -> tuple[Problem, list[str]]:
     for name, keys in _SPARSE_KEYS.items():
         if any(key in stored for key in keys):
             fields[name] = _sparse_matrix(stored, name)
+    if any(key in stored for key in _GRAM_KEYS):
+        if fields["P"] is not None:
+            raise ValueError("P is stored both by itself and as a Gram, in P_F and P_diagonal")
+        if "P_F" not in stored:
+            raise ValueError("P_diagonal is given without P_F; store a diagonal P as the vector P")
+        fields["P"] = Gram(stored["P_F"], stored.get("P_diagonal", 0.0))
     sign = stored.get("objective_sign", np.array(1))
     if sign.shape or sign.dtype.kind not in "iuf" or sign not in (1, -1):
         raise ValueError("objective_sign must be the single number 1 or -1")
@@ -74,6 +82,8 @@ def write_npz(problem: Problem, stream: BinaryIO) -> None:
             pattern = matrix.pattern
             parts = (matrix.data, pattern.rows, pattern.columns, np.array(pattern.shape))
             stored.update(zip(_SPARSE_KEYS[name], parts, strict=True))
+        elif isinstance(value, Gram):
+            stored.update(zip(_GRAM_KEYS, (value.F, value.diagonal), strict=True))
         elif value is not None:
             stored[name] = value
     if problem.objective_sign != 1:

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqp.api.arrays import as_array
+from jaxqp.api.costs import as_low_rank
 from jaxqp.data.batch import batch_axes
+from jaxqp.data.gram import LowRankCost
 from jaxqp.data.problem import INFINITE_LIMIT, Problem
 from jaxqp.data.sparse import SparseMatrix
 
@@ -44,7 +46,7 @@ def in_the_plane(problem: Problem) -> Plane:
         raise ValueError(
             f"only one problem in two variables can be drawn; q has shape {np.shape(problem.q)}"
         )
-    P, G, A = (_matrix(getattr(problem, name), name) for name in "PGA")
+    G, A = _matrix(problem.G, "G"), _matrix(problem.A, "A")
     box = np.eye(2)
     sides = [
         _rows(G, problem.h),
@@ -54,11 +56,16 @@ def in_the_plane(problem: Problem) -> Plane:
     ]
     inequalities = np.concatenate(sides)
     return Plane(
-        P=P if len(P) else np.zeros((2, 2)),
+        P=_cost_matrix(problem),
         q=np.asarray(problem.q, float),
         inequalities=_normalized(inequalities),
         equalities=_normalized(_rows(A, problem.b)),
     )
+
+
+def _cost_matrix(problem: Problem) -> np.ndarray:
+    P = as_low_rank(as_array(0 if problem.P is None else problem.P, "P"), np.asarray(problem.q))
+    return _matrix(P.todense() if isinstance(P, LowRankCost) else P, "P")
 
 
 def _matrix(value: Any, name: str) -> np.ndarray:

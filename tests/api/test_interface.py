@@ -29,6 +29,7 @@ SIGNATURES = {
     "minimize_box": ("f x0 lb ub args", OPTIONS.replace(" elastic", "")),
     "read_problem": ("path", ""),
     "write_problem": ("problem path", ""),
+    "Gram": ("F diagonal", ""),
     "LinearOperator": ("matvec diagonal args", ""),
     "Auto": ("", ""),
     "Mehrotra": ("", "correctors"),

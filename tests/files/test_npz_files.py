@@ -151,7 +151,7 @@ def test_jax_arrays_and_repeated_entries(round_trip):
         ({"P": np.eye(2) * 1j}, "P must hold real numbers"),
         ({"lb": ["0", "0"]}, "lb must hold real numbers"),
         ({"P": np.eye(3)}, r"P has shape \(3, 3\), but q has shape \(2,\)"),
-        ({"P": np.ones(2)}, "P must be a matrix"),
+        ({"P": np.ones(3)}, r"P has shape \(3,\), but q has shape \(2,\)"),
         ({"P": np.ones((1, 1, 2, 2))}, "takes 2 dimensions, or 3 in a batch"),
         ({"G": np.eye(2), "h": np.ones(3)}, r"h has shape \(3,\), but G has shape \(2, 2\)"),
         ({"G": np.eye(2)}, "G is given without h"),
