@@ -19,8 +19,9 @@ from jaxqp.api.arrays import Given, as_array, common_dtype
 from jaxqp.api.broadcasting import OPTION_RANKS, Arrays
 from jaxqp.api.solve import solve_problem
 from jaxqp.data.batch import batch_axes
+from jaxqp.data.gram import put_together, take_apart
 from jaxqp.data.operator import LinearOperator
-from jaxqp.data.problem import RANKS, Problem
+from jaxqp.data.problem import RANKS, Problem, arrays_of
 from jaxqp.data.solution import Solution
 
 _CPU_SLICE_BYTES = 32 << 20  # more is no faster, and the progress bar would stand still
@@ -91,9 +92,10 @@ def _split(problems: Problem, options: Arrays) -> tuple[int, Arrays, Arrays]:
         )
     given = {name: as_array(getattr(problems, name), name) for name in RANKS}
     size, axes = batch_axes(Problem(**given))
+    given = take_apart(given)
     if size is None:
         raise ValueError("no array of problems has a leading batch axis; use solve_problem")
-    stacked = {name: given.pop(name) for name in RANKS if getattr(axes, name) == 0}
+    stacked = {name: given.pop(name) for name, axis in arrays_of(axes).items() if axis == 0}
     for name, rank in OPTION_RANKS.items():
         value = options.get(name)
         check = checks.check_warm_start if name == "warm_start" else checks.check_weight
@@ -118,7 +120,7 @@ def _solve_slice(static: _Static, shared: Arrays, stacked: Arrays) -> Solution:
         return jax.tree.map(lambda leaf: leaf.astype(dtype), value)
 
     def solve_member(own: Arrays) -> Solution:
-        given = shared | own
+        given = put_together(shared | own)
         data = {name: cast(given.pop(name)) for name in RANKS}
         return solve_problem(Problem(**data, objective_sign=sign), **given, **dict(options))
 

@@ -1,5 +1,6 @@
 """Settles which method runs, and puts the matrices in the form that it needs."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,9 +9,9 @@ import numpy as np
 from jaxqp.api.arrays import Given
 from jaxqp.api.matrices import Checked, check_matrices, check_operator
 from jaxqp.backends import base
-from jaxqp.backends.routes import Backend, choose_route
+from jaxqp.backends.low_rank import matrices as low_rank
+from jaxqp.backends.routes import Backend, choose_route, low_rank_pays
 from jaxqp.backends.sparse.analysis import Structure
-from jaxqp.data.objective import Objective
 from jaxqp.data.operator import LinearOperator
 from jaxqp.internals import Target
 from jaxqp.kernels import library
@@ -32,7 +33,9 @@ def choose_method(
     """`given` has the arrays of one problem, by name."""
     P, split = given["P"], method.capabilities.matrix_free
     is_operator = isinstance(P, LinearOperator)
-    matrices = _check(given, split or is_operator, dtype)
+    # The length of a kept seed must not depend on whether P is traced.
+    check = functools.partial(_check, given, dtype=dtype, by_values=not request.keeps_seed)
+    matrices = check(split or is_operator)
     n, rows, structure = matrices.n, matrices.p + matrices.m, matrices.structure
     flops = base.dense_factor_flops(n, rows), base.dense_solve_flops(n, rows)
     patterns = None
@@ -40,6 +43,9 @@ def choose_method(
         route = choose_route(Target.THIS_CPU, 1, n, rows, dtype, matrices.patterns, structure)
         if route.backend is Backend.SPARSE:
             flops, patterns = (structure.factor_flops, structure.solve_flops), matrices.patterns
+    if isinstance(structure, low_rank.LowRankStructure) and low_rank_pays(n, structure.k, rows):
+        rows += structure.k
+        flops = low_rank.factor_flops(n, rows), low_rank.solve_flops(n, rows)
     traits = Traits(
         sparse=matrices.patterns is not None,
         linear=P is None,
@@ -56,15 +62,12 @@ def choose_method(
             "P is a LinearOperator, but this method needs its entries; pass method=jaxqp.Krylov()"
         )
     if chosen.capabilities.matrix_free != (split or is_operator):
-        matrices = _check(given, chosen.capabilities.matrix_free, dtype)
+        matrices = check(chosen.capabilities.matrix_free)
     return chosen, matrices
 
 
-def _check(given: dict[str, Given], split: bool, dtype: np.dtype) -> Checked:
+def _check(given: dict[str, Given], split: bool, dtype: np.dtype, by_values: bool) -> Checked:
     P, q, A, G = (given[name] for name in ("P", "q", "A", "G"))
     if isinstance(P, LinearOperator):
         return check_operator(P, q, A, G, dtype)
-    if isinstance(P, Objective):
-        matrices = check_matrices(None, q, A, G, split)
-        return matrices._replace(stored=matrices.stored._replace(P=P))
-    return check_matrices(P, q, A, G, split)
+    return check_matrices(P, q, A, G, split, by_values)

@@ -55,7 +55,8 @@ def solve(
 
     Args:
         P: The quadratic cost, of which the symmetric part is used; None for a linear program.
-            Matrices may be dense, SciPy sparse, BCOO or BCSR. P may be a `LinearOperator`.
+            Matrices may be dense, SciPy sparse, BCOO or BCSR. P may also be a number or a vector,
+            which stands for a diagonal matrix, a `Gram` or a `LinearOperator`.
         q: The linear cost.
         G, h, h_lower: Inequality rows and their limits. Any limit may be a scalar or infinite.
         A, b: Equality rows.

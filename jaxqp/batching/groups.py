@@ -43,6 +43,9 @@ def map_groups(
     """
 
     def run(matrices: Stored, vectors: Vectors) -> Results:
+        if route.native:  # The kernels read a dense P where it lies, so it is formed beforehand.
+            matrices = route.form(matrices)
+
         @jax.jit  # XLA can then reuse the trace of a lone problem.
         def converting(matrices: Stored, vectors: Vectors) -> Results:
             return _as_type(function(matrices, _as_type(vectors, route.dtype)), dtype)

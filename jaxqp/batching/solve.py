@@ -46,8 +46,8 @@ def route_for(
     dtype = settings.compute_dtype or (settings.dtype if target is Target.OTHER else np.float64)
     layout, patterns = settings.layout, settings.patterns
     rows = layout.p + layout.m
-    if patterns is not None and settings.method.capabilities.indefinite:
-        if layout.n * (layout.n + rows) > DENSE_LIMIT:
+    if settings.method.capabilities.indefinite:  # Only a dense factor shows what is definite.
+        if patterns is not None and layout.n * (layout.n + rows) > DENSE_LIMIT:
             raise ValueError(
                 f"{type(settings.method).__name__} makes sparse matrices dense, and "
                 f"{layout.n:,} variables with {rows:,} rows exceed the limit of {DENSE_LIMIT:,} "

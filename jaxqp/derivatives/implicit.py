@@ -21,6 +21,7 @@ from jax import Array, lax
 
 from jaxqp.backends.base import Matrices, Stored
 from jaxqp.backends.sparse.analysis import Structure
+from jaxqp.data.gram import LowRankCost
 from jaxqp.data.objective import Objective
 from jaxqp.data.operator import ImplicitMatrix
 from jaxqp.data.solution import Status
@@ -80,7 +81,7 @@ def tangent_at(
         return jnp.where(unknown, glue(*solution), vector)
 
     unknown = glue(jnp.broadcast_to(solved, x.shape), held)
-    if isinstance(d_stored.P, ImplicitMatrix):
+    if isinstance(d_stored.P, ImplicitMatrix | LowRankCost):
         d_stored = d_stored._replace(P=functools.partial(stored.P.change, d_stored.P))
     dPx, dCx, dCtz = _changes(settings, d_stored, x, z)
     dq, d_kappa = only(solved, d_vectors.q), only(smoothed, d_vectors.smoothing)
