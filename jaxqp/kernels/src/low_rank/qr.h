@@ -1,8 +1,8 @@
 // Householder QR of M = [Z; I], where Zᵀ is a few long rows. backends/low_rank/matrices.py says why.
 //
-// Each step takes the longest column that is left, and reflects it onto its largest entry. The
-// entries of the other columns at that place move to R and leave zeros, so nothing is swapped. A
-// column whose scale is zero is a unit vector that no other column touches, and takes no step.
+// Each step takes about the longest column that is left, and reflects it onto its largest entry.
+// The entries of the other columns at that place move to R and leave zeros, so nothing is swapped.
+// A column whose scale is zero is a unit vector that no other column touches, and takes no step.
 #pragma once
 
 #include "low_rank/products.h"
@@ -33,7 +33,7 @@ struct Layout {
 
 template <typename T>
 void Measure(Layout<T> layout, Lengths* lengths) {
-  *lengths = {layout.r * layout.n, layout.length(), layout.r, layout.height + 2 * layout.r};
+  *lengths = {layout.r * layout.n, layout.length(), 3 * layout.r, layout.height + 2 * layout.r};
 }
 
 // A factor may come from the user's seed, so an index in it is never used unchecked.
@@ -83,12 +83,43 @@ Index FindLargest(Index height, const T* column) {
   return place;
 }
 
-// `squares` is working memory for the squared length of each column that is left.
+// For each column that is left, its squared length and its product with the next to be taken.
+template <typename T>
+struct Sums {
+  T *squares, *products;
+};
+
+// Subtracts amounts[c] times v from each of `count` columns, and renews their sums. The sums are
+// made in the same sweep, because reading the columns is most of the cost.
 template <typename R, typename T = typename R::T>
-void Factor(Layout<T> layout, const T* values, const T* column_scale, const T* row_scale, T* qr,
-            T* finite, T* squares) {
+void Sweep(Layout<T> layout, T* qr, const T* columns, Index count, const T* amounts, const T* v,
+           const T* next, Sums<T> sums) {
+  using V = typename R::V;
+  ForStrips(count, [&](auto width, Index first) {
+    constexpr int kWidth = width.value;
+    T *strip[kWidth], amount[kWidth];
+    V squares[kWidth] = {}, products[kWidth] = {};
+    for (int i = 0; i < kWidth; ++i)
+      strip[i] = layout.Column(qr, columns[first + i]), amount[i] = amounts[Index(columns[first + i])];
+    for (Index j = 0, height = layout.height; j < height; j += R::kCount) {
+      const V of_v = R::At(v + j), of_next = R::At(next + j);
+      for (int i = 0; i < kWidth; ++i) {
+        const V left = R::At(strip[i] + j) -= amount[i] * of_v;
+        squares[i] += left * left, products[i] += left * of_next;
+      }
+    }
+    for (int i = 0; i < kWidth; ++i) {
+      const Index c = columns[first + i];
+      sums.squares[c] = Total<R>(squares[i]), sums.products[c] = Total<R>(products[i]);
+    }
+  });
+}
+
+// Lays out the columns of M with their squared lengths, and lists those that take a step.
+template <typename R, typename T = typename R::T>
+Index Fill(Layout<T> layout, const T* values, const T* column_scale, const T* row_scale, T* qr,
+           T* squares) {
   const Index n = layout.n, r = layout.r, height = layout.height;
-  T* order = layout.order(qr);
   __builtin_memset(layout.RowOfR(qr, 0), 0, (layout.length() - r * height) * sizeof(T));
   Index steps = 0;
   for (Index c = 0; c < r; ++c) {
@@ -100,31 +131,56 @@ void Factor(Layout<T> layout, const T* values, const T* column_scale, const T* r
     if (!filled) continue;
     column[n + c] = 1;
     squares[c] = Dot<R>(height, column, column);
-    order[steps++] = c;
+    layout.order(qr)[steps++] = c;
   }
   *layout.steps(qr) = steps;
-  *finite = 1;
-  for (Index step = 0; step < steps; ++step) {
+  return steps;
+}
+
+template <typename R, typename T = typename R::T>
+void Factor(Layout<T> layout, const T* values, const T* column_scale, const T* row_scale, T* qr,
+            T* finite, T* scratch) {
+  const Sums<T> sums{scratch, scratch + layout.r};
+  T *order = layout.order(qr), *squares = sums.squares, *amounts = scratch + 2 * layout.r;
+  const Index height = layout.height;
+  const Index steps = Fill<R>(layout, values, column_scale, row_scale, qr, squares);
+  // Moves the longest column from `step` on to that step, unless the one there is at least half
+  // as long, and says whether it did.
+  auto bring_forward = [&](Index step) {
     Index longest = step;
     for (Index other = step + 1; other < steps; ++other)
       if (squares[Index(order[other])] > squares[Index(order[longest])]) longest = other;
-    const Index taken = order[longest];
-    order[longest] = order[step], order[step] = taken;
+    const Index c = order[longest];
+    if (longest == step || 4 * squares[Index(order[step])] >= squares[c]) return false;
+    order[longest] = order[step], order[step] = c;
+    return true;
+  };
+  *finite = 1;
+  for (Index step = 0; step < steps; ++step) {
+    const bool has_products = !bring_forward(step) && step > 0;
+    const Index taken = order[step];
     if (!(squares[taken] < T(__builtin_inf()))) *finite = 0;
-
     T *v = layout.Column(qr, taken), *of_R = layout.RowOfR(qr, step);
     const Index place = FindLargest<R>(height, v);
     const T length = v[place] < 0 ? -Root(squares[taken]) : Root(squares[taken]);
     const T head = v[place] + length, tau = 1 / (length * head);
     of_R[taken] = -length, layout.taus(qr)[step] = tau, layout.places(qr)[step] = place;
-    v[place] = 0;  // The entries at this place are worked on apart, so that the sweeps leave zeros.
     for (Index other = step + 1; other < steps; ++other) {
       const Index c = order[other];
       T* column = layout.Column(qr, c);
-      const T amount = tau * (Dot<R>(height, v, column) + head * column[place]);
-      of_R[c] = column[place] - amount * head;
+      const T product = has_products ? sums.products[c] : Dot<R>(height, v, column);
+      amounts[c] = tau * (product + length * column[place]);
+      of_R[c] = column[place] - amounts[c] * head;
       column[place] = 0;
-      squares[c] = SubtractAndDot<R>(height, amount, v, column, column);
+      squares[c] -= of_R[c] * of_R[c];  // This may cancel, so it only serves to guess the next.
+    }
+    if (step + 1 < steps) {
+      bring_forward(step + 1);
+      const Index c = order[step + 1];
+      T* next = layout.Column(qr, c);
+      v[place] = 0;  // The sweeps then leave the zeros at this place.
+      squares[c] = SubtractAndDot<R>(height, amounts[c], v, next, next);
+      Sweep<R>(layout, qr, order + step + 2, steps - step - 2, amounts, v, next, sums);
     }
     v[place] = head;
   }
