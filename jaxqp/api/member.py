@@ -17,6 +17,7 @@ from jaxqp.backends.base import Stored
 from jaxqp.backends.sparse.analysis import Structure
 from jaxqp.batching.sharding import on_their_mesh, vary_alike
 from jaxqp.batching.solve import room_for_seed
+from jaxqp.data.gram import Gram
 from jaxqp.data.objective import Objective
 from jaxqp.data.operator import ImplicitMatrix, LinearOperator
 from jaxqp.data.solution import Solution
@@ -102,6 +103,7 @@ def settle(static: Static, arrays: Arrays) -> tuple[Settings, Checked]:
         default_rtol=not has("rtol"),
         thorough=not has("atol"),
         history=static.history or static.verbose,
+        gram=isinstance(arrays["P"], Gram),
     )
     if static.keep_seed:
         length = room_for_seed(settings, matrices.structure, matrices.stored)

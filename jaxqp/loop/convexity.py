@@ -22,7 +22,7 @@ class Convexity(NamedTuple):
 
 
 def check_convexity(
-    matrices: Matrices, patterns: Patterns | None, precision: Array, wanted: Array
+    matrices: Matrices, patterns: Patterns | None, precision: Array, wanted: Array, gram: bool
 ) -> Convexity:
     """Finds the least of a few shares of its diagonal with which P has a Cholesky factor.
 
@@ -46,7 +46,9 @@ def check_convexity(
         larger = jnp.where(within_rounding, larger, thresholds.CONVEXITY_MARGIN)
         return jnp.where(again, larger, share), jnp.where(pending, convex, state[1]), again
 
-    start = jnp.where(coarse, -thresholds.BLURRED * precision, 0), jnp.ones_like(wanted), wanted
+    # Rounding F blurs the small eigenvalues of FᵀF only at second order.
+    blur = (thresholds.LARGEST_RIDGE * precision) ** 2 if gram else thresholds.BLURRED * precision
+    start = jnp.where(coarse, -blur, 0), jnp.ones_like(wanted), wanted
     share, convex, _ = lax.while_loop(lambda state: state[2].any(), attempt, start)
     # Twice the share leaves P clearly definite. Beyond rounding, P is solved with as it is.
     ridged = (share > 0) & (share < thresholds.CONVEXITY_MARGIN)

@@ -30,6 +30,7 @@ class Settings:
         default_atol, default_rtol: Whether the user left them to the solver.
         thorough: Whether the finish is tried again after an interior point passes.
         seed_length: That of the seed to leave for a later solve, or 0 for none.
+        gram: Whether P was given as a `Gram`, so that it is F that was rounded, and not P.
     """
 
     layout: Layout
@@ -43,6 +44,7 @@ class Settings:
     thorough: bool
     history: bool
     seed_length: int = 0
+    gram: bool = False
 
 
 class Guess(NamedTuple):

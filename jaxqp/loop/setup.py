@@ -108,7 +108,9 @@ def set_up(
     convexity = Convexity(valid, program.full(0))
     ridged = program
     if cost.is_quadratic and not (linear or settings.method.capabilities.indefinite):
-        convexity = check_convexity(matrices, settings.patterns, precision.P, valid & ~found.same)
+        convexity = check_convexity(
+            matrices, settings.patterns, precision.P, valid & ~found.same, settings.gram
+        )
         if earlier is not None:
             ridge = jnp.where(found.same, earlier.facts.ridge, convexity.ridge)
             convexity = convexity._replace(ridge=ridge)
