@@ -175,7 +175,7 @@ class SplitRoute(Route):
             return ImplicitHessian(jnp.zeros_like, constraints.diagonal())
         if isinstance(stored.P, LowRankCost):
             like, no_rows = jax.ShapeDtypeStruct((members,), self.dtype), stored.P.F[:, :0]
-            alone, compiled = Stored(stored.P, no_rows, no_rows), self.native and members == 1
+            alone, compiled = Stored(stored.P, no_rows, no_rows), self.native and self.group == 1
             return StoredHessian(LowRankMatrices.pack(alone, like, compiled, self.on_cpu))
         no_rows = np.zeros((1, 0, *stored.P.shape[2:]), stored.P.dtype)
         alone = Stored(stored.P, no_rows, no_rows)
