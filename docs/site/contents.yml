@@ -4,6 +4,7 @@ subtrees:
     entries:
       - file: docs/installing
       - file: docs/interface
+      - file: docs/costs
       - file: docs/statuses
       - file: docs/derivatives
       - file: docs/precision

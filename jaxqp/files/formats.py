@@ -52,8 +52,8 @@ def read_problem(path: FilePath) -> Problem:
 def write_problem(problem: Problem, path: FilePath) -> None:
     """Write a problem as .npz, or as QPS text for a name ending in .qps or .mps, and maybe .gz.
 
-    An .npz file holds any `Problem`; QPS holds no batch. A failed write leaves an existing
-    file as it was.
+    An .npz file holds any `Problem`; QPS holds no batch and no `Gram`. A failed write leaves an
+    existing file as it was.
 
     >>> import jaxqp
     >>> jaxqp.write_problem(jaxqp.Problem([[2]], [-3], ub=1), "model.qps")
