@@ -19,6 +19,7 @@ from jaxqp.backends.base import Stored
 from jaxqp.backends.sparse.analysis import Structure
 from jaxqp.batching.sharding import on_their_mesh, vary_alike
 from jaxqp.batching.solve import room_for_seed
+from jaxqp.data.gram import Gram
 from jaxqp.data.objective import Objective
 from jaxqp.data.operator import ImplicitMatrix, LinearOperator
 from jaxqp.data.solution import Solution
@@ -112,6 +113,7 @@ def settle(static: Static, arrays: Arrays) -> tuple[Settings, Checked]:
         default_rtol=not has("rtol"),
         history=static.history or static.verbose,
         P_precision=_narrow_precision(arrays["P"]),
+        gram=isinstance(arrays["P"], Gram),
     )
     if static.keep_seed:
         length = room_for_seed(settings, matrices.structure, matrices.stored)
@@ -123,7 +125,7 @@ def _narrow_precision(P: object) -> float:
     """The rounding unit of a matrix of half-precision numbers, and otherwise 0."""
     dtype = getattr(P, "dtype", None)
     narrow = dtype is not None and jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4
-    return float(jnp.finfo(dtype).eps) if narrow else 0
+    return float(jnp.finfo(dtype).eps) if narrow and not isinstance(P, Gram) else 0
 
 
 def _seed_of(arrays: Arrays) -> jax.Array | None:

@@ -75,8 +75,11 @@ class Matrices(Protocol):
 
     def restore(self, stored: Array) -> Factor: ...
 
-    def is_convex(self, shift: Array) -> Array:
-        """Whether P + diag(shift) is positive definite."""
+    def is_convex(self, shift: Array, weights: Array | None = None) -> Array:
+        """Whether P + diag(shift) + Cᵀ diag(weights) C is positive definite.
+
+        A back end whose factor needs P to be so by itself leaves the weights out.
+        """
 
     def is_well_formed(self) -> Array | bool:
         """False if P is found not to be a finite symmetric matrix, beyond what `norms` shows."""
@@ -124,8 +127,9 @@ class Plain:
 class Factorable(Plain):
     """What follows for a back end that stores P and factors it exactly."""
 
-    def is_convex(self: Any, shift: Array) -> Array:
-        return self.factor(shift, jnp.zeros((self.m, shift.shape[1]), shift.dtype))[1]
+    def is_convex(self: Any, shift: Array, weights: Array | None = None) -> Array:
+        none = jnp.zeros((self.m, shift.shape[1]), shift.dtype)
+        return self.factor(shift, none if weights is None else weights)[1]
 
     def is_well_formed(self) -> Array | bool:
         return True

@@ -43,7 +43,6 @@ def check_convexity(
     program: Program,
     patterns: Patterns | None,
     precision: Array,
-    matrix_free: bool,
     known: Convexity,
     wanted: Array,
 ) -> Convexity:
@@ -59,19 +58,18 @@ def check_convexity(
     size, negative = reduce(largest(diagonal), largest(jnp.minimum(diagonal, 0)))
     stiffness, coarse = eps**-thresholds.STIFFNESS_POWER, precision > eps
     tiny = float(jnp.finfo(diagonal.dtype).tiny) ** 0.5
-    has_equalities = (layout.p or layout.two_sided) and not matrix_free
+    has_equalities = layout.p or layout.two_sided
 
     def attempt(state: _Trying) -> _Trying:
         share, last, _, pending = state
         shift = share * jnp.abs(diagonal) + thresholds.ROUNDINGS * eps * size + tiny
+        on_rows = None
         if has_equalities:
             weights = jnp.where(last & program.equality, stiffness * size, 0)
             on_rows, on_variables = layout.fold(weights, sign=1)
             penalized = matrices.norms(jnp.ones_like(diagonal), on_rows)[1]
             shift += thresholds.ROUNDINGS * eps * penalized + on_variables
-            convex = matrices.factor(shift, on_rows)[1]
-        else:
-            convex = matrices.is_convex(shift)
+        convex = matrices.is_convex(shift, on_rows)
         larger = jnp.where(share < 0, 0, jnp.maximum(_GROWTH * share, precision / _GROWTH))
         most = jnp.minimum(thresholds.LARGEST_BLUR * precision / 2, thresholds.COARSEST_BLUR)
         beyond = ~coarse | (larger > most)

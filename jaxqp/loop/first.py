@@ -17,6 +17,7 @@ from jaxqp.linalg.reductions import largest, reduce
 from jaxqp.loop import history, kept, thresholds
 from jaxqp.loop.convexity import is_plainly_convex
 from jaxqp.loop.exact import Exact
+from jaxqp.loop.precision import precision_of_type
 from jaxqp.loop.setup import has_valid_options
 from jaxqp.loop.state import Answer, Counts, Facts, Purpose, Stage, State
 
@@ -33,8 +34,8 @@ def prepare(exact: Exact, linear: bool, search: Any) -> tuple[State, kept.Finger
     settings, vectors, program = exact.settings, exact.vectors, exact.problem.program
     zero, count, no = program.full(0), program.full(0, jnp.int32), program.full(False, bool)
     units, plausible = curvature_units(program)
-    precision = program.full(max(float(jnp.finfo(settings.dtype).eps), program.eps))
-    facts = Facts(units, precision, precision, zero, zero, program.full(1), no)
+    precision = precision_of_type(settings, zero)
+    facts = Facts(units, precision.P, precision.C, zero, zero, program.full(1), no)
     guess, warm = warm_guess(exact, units)
     trial = exact.trial(guess, Purpose.FIRST, Stage.START)
 

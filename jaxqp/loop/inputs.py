@@ -31,6 +31,7 @@ class Settings:
         differentiated: Whether the solve is for a derivative, and must give a `Sensitivity`.
         seed_length: That of the seed to leave for a later solve, or 0 for none.
         P_precision: The rounding unit of P, if it came in a narrower type than `dtype`.
+        gram: Whether P was given as a `Gram`, so that it is F that was rounded, and not P.
     """
 
     layout: Layout
@@ -45,6 +46,7 @@ class Settings:
     differentiated: bool = False
     seed_length: int = 0
     P_precision: float = 0
+    gram: bool = False
 
 
 class Guess(NamedTuple):

@@ -95,15 +95,15 @@ def set_up(
     )
 
     limits = layout.stored(jnp.where(rows.finite, vectors.d, 0))
-    precision = find_precision(settings.dtype, norms.P_columns, norms.C_rows, limits)
+    precision = find_precision(settings, norms.P_columns, norms.C_rows, limits)
     aim, least = make_tolerances(
         settings, program, vectors, norms.P_columns, rows.finite, precision
     )
     valid = _valid(program, vectors, norms)
     convexity = Convexity(valid, program.full(0), program.full(0), program.full(1))
     if cost.is_quadratic and not (linear or capabilities.indefinite):
-        of_P, free = jnp.maximum(precision.P, settings.P_precision), capabilities.matrix_free
-        convexity = check_convexity(program, settings.patterns, of_P, free, known, valid & wanted)
+        of_P = jnp.maximum(precision.P, settings.P_precision)
+        convexity = check_convexity(program, settings.patterns, of_P, known, valid & wanted)
         (curvature,) = reduce(largest(matrices.diagonal()))
         program = dataclasses.replace(
             program, least_shift=convexity.shift * curvature, stiffness=convexity.stiffness
