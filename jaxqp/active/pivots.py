@@ -133,7 +133,7 @@ def pivot(
         looking, tally = state.running & state.arrived, state.tally
         work, dx, Cdx = system.step(state.work)
         excess, size = Cdx - origin.slack, size_of(dx)
-        wrong = problem.violation(excess, None if problem.prices is None else system.on_rows(work))
+        wrong = problem.violation(excess, system.on_rows(work) if problem.has_resting else None)
         rounding = _ROUNDINGS * program.eps * origin.terms + noise * size * units.rows
         blur = jnp.maximum(_DEPENDENT_NOISE * noise, rules.consistency) * size
         forced = wrong - (rules.consistency * origin.terms + blur * units.rows)

@@ -44,6 +44,11 @@ class Problem:
     def has_equalities(self) -> bool:
         return self.program.layout.p > 0 or self.program.layout.two_sided
 
+    @property
+    def has_resting(self) -> bool:
+        """Whether a row outside the working set may have a multiplier."""
+        return self.prices is not None or self.program.layout.bounded
+
     def clip(self, x: Array) -> Array:
         x = x if self.lower is None else jnp.maximum(x, self.lower)
         return x if self.upper is None else jnp.minimum(x, self.upper)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqp.active.problem import Problem, Units
-from jaxqp.active.working_set import Accuracy, Multipliers, Origin
+from jaxqp.active.working_set import LEAST_PROXIMAL, Accuracy, Multipliers, Origin
 from jaxqp.backends.native import NativeMatrices
 from jaxqp.kernels import calls
 from jaxqp.kkt.regularization import Regularization
@@ -27,7 +27,7 @@ from jaxqp.linalg.reductions import largest, reduce
 _DEFINITE_BY = 6
 #: The first proximal weight, as a power of the rounding unit, and how much less each later one is.
 #: The first keeps H well enough conditioned to tell dependent rows from others.
-_FIRST_PROXIMAL, _LESSENING = 0.45, 1e3
+FIRST_PROXIMAL, _LESSENING = 0.45, 1e3
 #: One row in this many variables joins in a round. More would mostly have to leave again.
 _VARIABLES_PER_JOIN = 5
 #: The pivots allowed for each slot. A solve seldom takes more than two.
@@ -91,7 +91,7 @@ class Slots:
         )
         # A row that stays in the set takes no step, so a proximal term along it costs nothing. It
         # takes the place of the weight that the later seeds give up.
-        later = (proximal > 0) & (proximal < program.eps**_FIRST_PROXIMAL / 2)
+        later = (proximal > 0) & (proximal < program.eps**FIRST_PROXIMAL / 10)
         weights = jnp.where(program.equality & (proximal > 0), self.stiffness, 0)
         weights = jnp.where(held & later, self.stiffness, weights) / rows**2
         return self._seed(*program.operator.eliminate(diagonal, weights), proximal)
@@ -113,8 +113,8 @@ class Slots:
         self, regularization: Regularization, broken: Array, biased: Array
     ) -> Regularization:
         proximal, eps = regularization.primal, self.problem.program.eps
-        proximal = jnp.where(proximal > 0, proximal / _LESSENING, eps**_FIRST_PROXIMAL)
-        return regularization._replace(primal=jnp.maximum(proximal, 2 * _DEFINITE_BY * eps))
+        proximal = jnp.where(proximal > 0, proximal / _LESSENING, eps**FIRST_PROXIMAL)
+        return regularization._replace(primal=jnp.maximum(proximal, eps**LEAST_PROXIMAL))
 
     def accuracy(self, seed: SlotSeed) -> Accuracy:
         """P's own factor is biased by the roundings taken off. That matters if P is ill-conditioned."""
@@ -141,7 +141,7 @@ class Slots:
         operands = [seed.terms, seed.factor, origin.gradient]
         u, falls = self._call("begin", operands, [self._lengths.factor, self.capacity])
         z, slack = self._gather(seed, origin.z), self._gather(seed, origin.slack)
-        resting = None if self.problem.prices is None else origin.z
+        resting = origin.z if self.problem.has_resting else None
         return _Work(seed, u, z, -slack - falls, jnp.zeros_like(z), resting)
 
     def direction(self, work: _Work, wanted: Array) -> tuple[_Work, Multipliers]:

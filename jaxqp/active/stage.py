@@ -44,7 +44,8 @@ class Demands(NamedTuple):
         own_tolerance: Whether the user gave atol, and so asked for no more than that.
         consistency: The share of its terms by which a dependent row may be violated.
         flat: The share of P's diagonal below which curvature may be nothing but rounding.
-        shift: The share by which rounding has made P indefinite.
+        blur, shift: The share by which rounding has blurred a singular P, and made it indefinite.
+            Along its null space there is then no exact solution to be near, or none at all.
     """
 
     atol: Array
@@ -52,6 +53,7 @@ class Demands(NamedTuple):
     own_tolerance: bool
     consistency: Array
     flat: Array
+    blur: Array
     shift: Array
 
 
@@ -64,6 +66,7 @@ class Ending(NamedTuple):
         passable: Such a point is as near as the precision of the data or the tolerance asks.
         within: It meets the tolerances.
         biased, broken: The proximal term held it back; or the factor or the step was unsound.
+        inflated: Dependent rows have blown the multipliers up.
         conflict: z is a combination of rows that no point can meet.
     """
 
@@ -73,6 +76,7 @@ class Ending(NamedTuple):
     within: Array
     biased: Array
     broken: Array
+    inflated: Array
     conflict: Array
 
 
@@ -132,26 +136,31 @@ def run(
         )
 
         # In a pass that refines, a row is left violated only if it depends on the working set.
-        rounding, sound = eps**_EXACT, step.complete & errors.trusted
+        rounding, finite = eps**_EXACT, jnp.isfinite(report.gap)
+        sound = step.complete & finite & ~errors.inflated
+        trusted = sound & ~errors.on_a_ray
         loosest = jnp.maximum(errors.held, errors.dual)
         exact = (loosest <= rounding) & (errors.bias <= 2 * eps)
         exact &= errors.free <= jnp.where(refining, demands.consistency, rounding)
         passable = jnp.maximum(errors.held, errors.free) <= demands.consistency
-        passable &= errors.dual <= jnp.maximum(rounding, 4 * demands.shift)
+        settled = (errors.dual <= rounding) & (errors.bias <= 8 * eps)
+        blurred = (errors.dual <= 4 * demands.shift) | (errors.slope <= 32 * demands.blur)
+        passable &= settled | blurred
         if demands.own_tolerance:
             exact |= jnp.maximum(loosest, errors.free) <= eps**_CLOSE
             passable |= errors.within
-        exact &= sound & errors.within
+        exact &= trusted & errors.within
         unchanged = step.tally.changes == last.tally.changes
         stalled = ~(step.size < _STALLED * last.size) & unchanged | (step.size == 0)
         stalled = sound & ~exact & (stalled | (last.passes >= _MOST_PASSES))
         ending = Ending(
             exact=exact,
             stalled=stalled,
-            passable=stalled & passable,
-            within=sound & errors.within,
+            passable=stalled & trusted & passable,
+            within=trusted & errors.within,
             biased=errors.bias > 2 * eps,
-            broken=~(system.is_sound(step.seed) & jnp.isfinite(report.gap)),
+            broken=~(system.is_sound(step.seed) & finite),
+            inflated=errors.inflated,
             conflict=step.conflict,
         )
         origin = point.as_origin()._replace(z=jnp.where(step.conflict, step.z, point.z))
@@ -165,7 +174,7 @@ def run(
             size=jnp.where(stepping, step.size, jnp.inf),
             passes=last.passes + stepping.astype(last.passes.dtype),
             measured=jnp.ones_like(stepping),
-            running=~stepping | (sound & ~exact & ~stalled),
+            running=jnp.where(stepping, sound & ~exact & ~stalled, ~errors.inflated),
             tally=None,
         )
         after = select(last.running, after, last._replace(seed=None, tally=None))
@@ -179,7 +188,7 @@ def run(
         origin=Origin(z, program.q, problem.limits, jnp.abs(program.d)),
         touching=jnp.zeros_like(program.inequality) if touching else None,
         report=Report(zero, zero, zero, zero),
-        ending=Ending(no, no, no, no, no, ~sound, no),
+        ending=Ending(no, no, no, no, no, ~sound, no, no),
         tally=tally,
         size=program.full(jnp.inf),
         passes=zero,

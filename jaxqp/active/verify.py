@@ -19,6 +19,8 @@ from jaxqp.linalg.reductions import dot, largest, reduce
 #: Multipliers whose terms are this power of the rounding unit beyond the gradient have been blown
 #: up by dependent rows. Their rounding would excuse a wrong x.
 _INFLATED = -0.5
+#: A gap that is within this factor of the cost is no rounding, whatever its terms are.
+_GAP_DOUBT = 10
 
 
 class Evaluated(NamedTuple):
@@ -49,21 +51,25 @@ class Evaluated(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """How far a point is from a solution. All but the last two are shares of the terms.
+    """How far a point is from a solution.
 
     Attributes:
-        held, free, dual: In the rows that have a multiplier, in the others, and in the gradient.
+        held, free, dual: In the rows that have a multiplier, in the others, and in the gradient, as
+            shares of their terms.
         bias: The part of the last that the seed's proximal term is known to have left.
+        slope: The gradient, as a share of the linear cost.
         within: Whether the residuals and the gap are within the user's tolerances.
-        trusted: False if the point is not finite, or so large that its rounding hides a slope.
+        on_a_ray, inflated: Whether x, and whether z, is so large that its rounding hides errors.
     """
 
     held: Array
     free: Array
     dual: Array
     bias: Array
+    slope: Array
     within: Array
-    trusted: Array
+    on_a_ray: Array
+    inflated: Array
 
 
 def evaluate(problem: Problem, x: Array, z: Array) -> Evaluated:
@@ -114,12 +120,18 @@ def judge(
         violation = violations(problem, z, point.slack)
         unpaid = point.slack + violation
         (penalty,) = reduce(dot(z, violation))
-    x_size, pull, force, slope, curving, *sums = reduce(
+    # A variable on a bound has no part in the size of the cost, however large its own.
+    inside = jnp.abs(x)
+    for bound in (problem.lower, problem.upper):
+        inside = inside if bound is None else jnp.where(x == bound, 0, inside)
+    x_size, pull, slope, curving, flattest, inside_size, work, *sums = reduce(
         largest(x / units.variables),
         largest(point.cost_terms, units.variables),
-        largest(point.force_terms, units.variables),
         largest(program.q),
         largest(point.Px),
+        largest(jnp.where(program.q != 0, 1 / (program.q * units.variables), 0)),
+        largest(inside / units.variables),
+        dot(inside, point.cost_terms),
         dot(x, point.Px),
         dot(x, program.q),
         dot(x, point.gradient),
@@ -130,11 +142,14 @@ def judge(
         dot(unpaid, z),
     )
     quadratic, linear, stationarity, energy, spent, support, pressed, complementarity = sums
-    size = jnp.maximum(x_size, pull)
-    floor = jnp.minimum(noise / (16 * program.eps), size) + float(jnp.finfo(x.dtype).tiny) ** 0.5
-    share = point.wrong / (point.row_terms + floor * units.rows)
-    per_term = 1 / (point.cost_terms + point.force_terms + floor / units.variables)
-    held, free, beyond, primal, dual, dual_share, bias_share = reduce(
+    tiny = float(jnp.finfo(x.dtype).tiny) ** 0.5
+    typical = jnp.maximum(work / (inside_size + tiny), jnp.where(flattest > 0, 1 / flattest, pull))
+    typical = jnp.where(typical > 0, typical, x_size)
+    floor = noise / (16 * program.eps)
+    row_floor, dual_floor = (jnp.minimum(floor, a) + tiny for a in (x_size + typical, typical))
+    share = point.wrong / (point.row_terms + row_floor * units.rows)
+    per_term = 1 / (point.cost_terms + point.force_terms + dual_floor / units.variables)
+    held, free, beyond, primal, dual, dual_share, bias_share, inflation = reduce(
         largest(jnp.where(z != 0, share, 0)),
         largest(jnp.where(z != 0, 0, share)),
         largest(jnp.maximum(point.wrong - rtol * jnp.abs(program.d), 0)),
@@ -142,19 +157,21 @@ def judge(
         largest(point.gradient),
         largest(point.gradient, per_term),
         largest(bias, per_term),
+        largest(point.force_terms / (point.cost_terms + (typical + tiny) / units.variables)),
     )
     gap = jnp.abs(stationarity + complementarity)
     gap_size = jnp.maximum(quadratic, jnp.maximum(jnp.abs(linear + penalty), jnp.abs(support)))
     within = (beyond <= atol) & (dual <= atol + rtol * jnp.maximum(slope, curving))
     within &= gap <= atol + rtol * gap_size
-    # At a solution xᵀPx = -qᵀx - dᵀz. Far out on a ray, both sides are lost in the rounding of P.
-    on_a_ray = (-linear > flat * spent) & (flat * energy > pressed - linear)
-    trusted = ~on_a_ray & (force <= program.eps**_INFLATED * size + floor) & jnp.isfinite(gap)
-    objective = (
-        quadratic / 2 + linear + penalty if program.cost.is_quadratic else program.cost.value
-    )
-    errors = Errors(held, free, dual_share, bias_share, within, trusted)
-    return errors, Report(program.full(objective), primal, dual, gap)
+    # At a solution xᵀPx = -qᵀx - dᵀz. Far out on a ray that fails, or is lost in the rounding of P.
+    doubt = jnp.maximum(flat * energy, _GAP_DOUBT * gap)
+    on_a_ray = (-linear > flat * spent) & (doubt > pressed - linear)
+    objective = quadratic / 2 + linear + penalty
+    objective = objective if program.cost.is_quadratic else program.full(program.cost.value)
+    tilt, size = reduce(largest(point.gradient, units.variables), largest(inside * program.q))
+    shares = held, free, dual_share, bias_share, tilt * inside_size / size
+    errors = Errors(*shares, within, on_a_ray, inflation > program.eps**_INFLATED)
+    return errors, Report(objective, primal, dual, gap)
 
 
 def report(problem: Problem, x: Array, z: Array) -> Report:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqp.active.problem import Problem, Units
-from jaxqp.active.working_set import Accuracy, Multipliers, Origin
+from jaxqp.active.working_set import LEAST_PROXIMAL, Accuracy, Multipliers, Origin
 from jaxqp.kkt import updates
 from jaxqp.kkt.iterative import solve_closely
 from jaxqp.kkt.regularization import Regularization, initial_weights
@@ -101,7 +101,7 @@ class Weights:
     ) -> Regularization:
         """Elimination leaves a rounding of eps / δ, which a smaller ρ must still outweigh."""
         (primal, dual), eps = regularization, self.problem.program.eps
-        lighter = jnp.maximum(primal / _CHANGE, 4 * eps)
+        lighter = jnp.maximum(primal / _CHANGE, eps**LEAST_PROXIMAL)
         softer = jnp.maximum(dual, jnp.minimum(2 * eps / lighter, eps**0.2))
         return Regularization(
             jnp.where(broken, primal * _CHANGE, jnp.where(biased, lighter, primal)),

@@ -11,6 +11,10 @@ from jax import Array
 from jaxqp.active.problem import Problem
 from jaxqp.kkt.regularization import Regularization
 
+#: The least proximal weight, as a power of the rounding unit. With less, a step along a ray would
+#: be so long that the rounding of Px hid its slope.
+LEAST_PROXIMAL = 0.83
+
 #: The pytrees of an implementation: its seed with the updates made on it, and the state of a pass.
 Seed = Work = Any
 

@@ -105,7 +105,7 @@ def _seed_length(settings: Settings, route: Route, structure: Any, stored: Store
         q, d = (jnp.zeros((k, 1), route.dtype) for k in (layout.n + layout.violations, layout.rows))
         soft = jnp.zeros((layout.violations, 1), bool) if layout.elastic else None
         vectors = Vectors(q, d, None, soft, q[:1], q[:1], None)
-        exact = stages_for(settings, matrices, QuadraticCost(), vectors)[0]
+        exact = stages_for(settings, matrices, QuadraticCost(), vectors, stored.P is None)[0]
         return jnp.zeros(kept.seed_length(settings, exact.stored_lengths()), bool)
 
     one = jax.tree.map(lambda a: jax.ShapeDtypeStruct((1, *a.shape), settings.dtype), stored)

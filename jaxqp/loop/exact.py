@@ -10,7 +10,7 @@ from jax import Array
 from jaxqp.active import stage, verify
 from jaxqp.active.pivots import Rules, Tally
 from jaxqp.active.problem import Problem, Units
-from jaxqp.active.slots import Slots
+from jaxqp.active.slots import FIRST_PROXIMAL, Slots
 from jaxqp.active.stage import Demands, Guess
 from jaxqp.active.weights import Weights
 from jaxqp.active.working_set import WorkingSet
@@ -34,6 +34,7 @@ class Exact:
     vectors: Vectors
     problem: Problem
     judges: bool
+    linear: bool
 
     @property
     def in_slots(self) -> bool:
@@ -58,7 +59,8 @@ class Exact:
         """That of a first seed. Weights do best with what the interior steps have come to."""
         program = self.problem.program
         if self.in_slots:
-            return Regularization(program.full(0), program.full(0))
+            proximal = program.eps**FIRST_PROXIMAL if self.linear else 0
+            return Regularization(program.full(proximal), program.full(0))
         return interior or Regularization(*map(program.full, initial_weights(program.q.dtype)))
 
     def stored_lengths(self) -> list[int]:
@@ -115,8 +117,6 @@ class Exact:
         """The seed with the rows of the guess, and the guess without those that it could not take."""
         (x, z, held), program, prices = state.trial.guess, self.problem.program, self.problem.prices
         regularization = state.trial.regularization
-        floor = jnp.where(state.facts.shift > 0, 2 * state.facts.shift, 0)
-        regularization = regularization._replace(primal=jnp.maximum(regularization.primal, floor))
         seed = only_if(
             state.seed is not None,
             ~jnp.asarray(seeded),
@@ -128,6 +128,8 @@ class Exact:
         priority = jnp.where(held, jnp.maximum(z * state.facts.units.rows, info.tiny**0.5), 0)
         priority = jnp.where(program.equality, info.max, priority)
         seed, taken = system.hold(seed, priority, empty=self.vectors.seed is None)
+        # A bound that depends on the others keeps its multiplier, which may be a forbidding cost.
+        taken |= held & program.layout.mask("ub", "lb")
         z = jnp.where(taken if prices is None else taken | (z >= prices), z, 0)
         if self.in_slots and prices is None:  # With P's own factor, only the set matters.
             x, z = select(regularization.primal > 0, (x, z), (0 * x, 0 * z))
@@ -138,9 +140,8 @@ class Exact:
         flat = jnp.maximum(thresholds.BLURRED * facts.P_precision, 2 * thresholds.ROUNDINGS * eps)
         consistency = jnp.maximum(thresholds.DATA_ROUNDINGS * facts.row_precision, eps**0.72)
         own = not self.settings.default_atol
-        return Demands(
-            vectors.atol, vectors.rtol, own, consistency, flat + facts.shift, facts.shift
-        )
+        blurred = flat + facts.shift, facts.blur, facts.shift
+        return Demands(vectors.atol, vectors.rtol, own, consistency, *blurred)
 
     def _iteration(self, state: State, round: Array) -> Array:
         """A round of joining is an iteration, but a crossover is only one. Neither can run out."""
@@ -154,14 +155,12 @@ class Exact:
         first, basis = _is(trial, Purpose.FIRST), _is(trial, Purpose.BASIS)
 
         # Before convexity is known, only the second seed can vouch for it.
+        resets = ending.inflated & ~ending.conflict & (trial.seeds < 2)
         most = jnp.where(first, thresholds.FIRST_SEEDS, thresholds.CROSSOVER_SEEDS)
-        mendable = (trial.seeds + 1 < most) & (ending.stalled | ending.broken)
-        mendable &= ~(ending.biased & (state.facts.shift > 0)) & ~ending.conflict
-        passes = ending.passable & (
-            self._demands(state.facts).own_tolerance | ~ending.biased | ~mendable
-        )
-        passes &= ~(first & ending.biased) | (not self.settings.default_atol)
-        solved = wanted & (ending.exact | passes | (self.judges & ending.stalled & ending.within))
+        mendable = (trial.seeds + 1 < most) & (ending.stalled | ending.broken | resets)
+        mendable &= ~(ending.biased & (state.facts.shift > 0))
+        proposed = self.judges & ending.stalled & ending.within
+        solved = wanted & (ending.exact | ending.passable | proposed)
         solved &= ~basis | (state.answer.status == int(Status.SOLVED))
         again = wanted & ~solved & mendable
 
@@ -178,10 +177,13 @@ class Exact:
         )
         # A seed that broke has left nothing better than the guess.
         reached = Guess(result.x, z_hard, self._held(z_hard))
+        guess = select(wanted & ~ending.broken | ending.conflict, reached, trial.guess)
+        # Bounds get their multipliers from the gradient. The other rows can start from none.
+        bare = jnp.where(program.layout.mask("ub", "lb"), trial.guess.z, 0)
         mended = trial._replace(
-            guess=select(wanted & ~ending.broken | ending.conflict, reached, trial.guess),
+            guess=select(again & resets, trial.guess._replace(z=bare), guess),
             regularization=select(
-                again,
+                again & ~resets,
                 system.mended(trial.regularization, ending.broken, ending.biased),
                 trial.regularization,
             ),

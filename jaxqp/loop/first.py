@@ -29,7 +29,7 @@ def begins_on_active_set(exact: Exact) -> bool:
     return capabilities.finish and not exact.judges and (cold or exact.vectors.guess is not None)
 
 
-def prepare(exact: Exact, linear: bool, search: Any) -> tuple[State, kept.Fingerprint | None]:
+def prepare(exact: Exact, search: Any) -> tuple[State, kept.Fingerprint | None]:
     """The first state, and what a later solve would know these matrices by."""
     settings, vectors, program = exact.settings, exact.vectors, exact.problem.program
     zero, count, no = program.full(0), program.full(0, jnp.int32), program.full(False, bool)
@@ -56,7 +56,7 @@ def prepare(exact: Exact, linear: bool, search: Any) -> tuple[State, kept.Finger
             trial = trial._replace(
                 regularization=trial.regularization._replace(primal=seed.proximal)
             )
-        elif not linear:
+        elif not exact.linear:
             begins &= only_if(
                 vectors.seed is not None and program.matrices.is_compiled,
                 (begins & ~same).any(),

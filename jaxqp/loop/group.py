@@ -34,15 +34,15 @@ def solve_group(
     settings: Settings, matrices: Matrices, cost: Cost, vectors: Vectors, linear: bool
 ) -> Outcome:
     """The matrices and `vectors.q` are those of the QP that matches the cost at the start."""
-    exact, method, whole = stages_for(settings, matrices, cost, vectors)
+    exact, method, whole = stages_for(settings, matrices, cost, vectors, linear)
     searching = scaled.before_start(method, whole, vectors.guess is not None)
-    state, fingerprint = first.prepare(exact, linear, searching)
+    state, fingerprint = first.prepare(exact, searching)
     seldom_scaled = first.begins_on_active_set(exact)
 
     def trip(carried: tuple[Array, State]) -> tuple[Array, State]:
         seeded, state = carried
         needed = (state.stage >= int(Stage.START)).any()
-        state = only_if(seldom_scaled, needed, lambda: scaled.advance(exact, linear, state), state)
+        state = only_if(seldom_scaled, needed, lambda: scaled.advance(exact, state), state)
         return jnp.bool_(False), exact.advance(state, seeded & ~needed)
 
     start = jnp.bool_(True), state
@@ -58,7 +58,7 @@ def solve_group(
 
 
 def stages_for(
-    settings: Settings, matrices: Matrices, cost: Cost, vectors: Vectors
+    settings: Settings, matrices: Matrices, cost: Cost, vectors: Vectors, linear: bool
 ) -> tuple[Exact, Method, Program]:
     """The active-set stage, the method, and the unscaled problem over all variables and rows."""
     layout = settings.layout
@@ -77,7 +77,7 @@ def stages_for(
     )
     method = settings.method.choose(whole)
     judges = type(method).accept is not Method.accept or not cost.is_quadratic
-    return Exact(settings, vectors, problem, judges), method, whole
+    return Exact(settings, vectors, problem, judges, linear), method, whole
 
 
 def outcome_shapes(settings: Settings) -> Outcome:

@@ -12,6 +12,7 @@ from jaxqp.kkt.program import Iterate, Point, Program, Sizes
 from jaxqp.kkt.regularization import Regularization
 from jaxqp.linalg.members import blank, select
 from jaxqp.linalg.pieces import cut
+from jaxqp.linalg.reductions import dot, largest, reduce
 from jaxqp.loop import certificates, history, rescue, restarts, thresholds
 from jaxqp.loop.convexity import Convexity
 from jaxqp.loop.exact import Exact
@@ -52,7 +53,7 @@ def before_start(method: Method, program: Program, guessed: bool) -> Searching:
     return Searching(search, restarts.first_attempt(program))
 
 
-def advance(exact: Exact, linear: bool, state: State) -> State:
+def advance(exact: Exact, state: State) -> State:
     """Goes on until every member is done, or waits for the active-set stage or another scaling."""
     settings, program, facts = exact.settings, exact.problem.program, state.facts
     search, attempt = state.search
@@ -61,7 +62,7 @@ def advance(exact: Exact, linear: bool, state: State) -> State:
     attempt = select(rescaling, fresh._replace(rescaled=rescaling), attempt)
     wanted = state.stage >= int(Stage.START)
     known = Convexity(facts.surveyed, facts.blur, facts.shift, facts.stiffness)
-    setup = set_up(settings, program, exact.vectors, linear, attempt.rescaled, known, wanted)
+    setup = set_up(settings, program, exact.vectors, exact.linear, attempt.rescaled, known, wanted)
     method = settings.method.choose(setup.program)
 
     def interior_for(attempt: Attempt) -> Interior:
@@ -143,12 +144,15 @@ def _hand_over(exact: Exact, setup: Setup, state: State, surveyed: Array) -> Sta
     passed = search.best.merit <= 1
     purpose = jnp.where(passed, int(Purpose.LAST), int(Purpose.CROSSOVER)).astype(jnp.int32)
     trial = exact.trial(guess, purpose, Stage.REVIEW)
-    trial = trial._replace(regularization=exact.regularization(search.regularization))
+    # Where rounding has blurred P, a lesser proximal weight would let x drift along its null space.
+    primal, dual = exact.regularization(search.regularization)
+    primal = jnp.maximum(primal, setup.convexity.blur + setup.convexity.shift)
+    trial = trial._replace(regularization=Regularization(primal, dual))
     tries = search.crossover.tries - (crossing & passed).astype(jnp.int32)
     crossover = search.crossover._replace(tries=tries, due=search.crossover.due & ~crossing)
 
-    sizes, precision, convexity = search.iterate.sizes, setup.precision, setup.convexity
-    balance = jnp.where(crossing, sizes.primal / sizes.dual, 1)
+    precision, convexity = setup.precision, setup.convexity
+    balance = _balance(program, search, crossing)
     facts = Facts(
         scaling_units(layout, program.scaling, balance),
         precision.P,
@@ -164,3 +168,17 @@ def _hand_over(exact: Exact, setup: Setup, state: State, surveyed: Array) -> Sta
         trial=select(crossing, trial, state.trial),
         search=Searching(search._replace(crossover=crossover), attempt),
     )
+
+
+def _balance(program: Program, search: Search, crossing: Array) -> Array:
+    """The size of x over that of the gradient, in which a forbidding cost has no part."""
+    layout, sizes = program.layout, search.iterate.sizes
+    on_bounds = layout.fold(search.crossover.active.astype(program.q.dtype), sign=1)[1]
+    x, q = jnp.abs(search.iterate.point.x[: layout.n]), jnp.abs(program.q[: layout.n])
+    inside = jnp.where(on_bounds > 0, 0, x)
+    curvature, work, flattest = reduce(
+        largest(program.matrices.diagonal()), dot(inside, q), largest(jnp.where(q > 0, 1 / q, 0))
+    )
+    typical = jnp.maximum(work / sizes.primal + curvature * sizes.primal, 1 / flattest)
+    gradient = jnp.minimum(sizes.dual, program.eps**-0.25 * typical)
+    return 1 / jnp.maximum(jnp.where(crossing, gradient / sizes.primal, 1), curvature)

@@ -189,10 +189,15 @@ def _second_stage(
     most = thresholds.LARGEST_EXCUSE
     on_rows = excuse(Cx, product * program.scaling.rows)
     on_rows = jnp.minimum(on_rows, most * tolerances.scales.most_x)
+    # Dependent rows can blow multipliers up, so those count only so far beyond a typical gradient.
+    x_size, work, flattest = reduce(
+        largest(x), dot(jnp.abs(x), gradient), largest(jnp.where(program.q != 0, 1 / program.q, 0))
+    )
+    typical = jnp.maximum(work / (x_size + _tiny(x)), jnp.where(flattest > 0, 1 / flattest, 0))
+    Ctz = jnp.minimum(Ctz, program.eps**-0.5 * (gradient + typical))
     summed = jnp.minimum(Px + Ctz, most * gradient_size / tolerances.rounding)
     on_gradient = excuse(summed, user_gradient / gradient_units)
     # Far out on a ray the gap is as large as the cost, and so is the rounding of its terms.
-    (x_size,) = reduce(largest(x))
     shrink = jnp.minimum(thresholds.LARGEST_GUESS * tolerances.scales.most_x / x_size, 1)
     terms = shrink * reduce(dot(jnp.abs(x), shrink * Px + Ctz))[0]
     # The gap of a smooth cost is no sum of these terms, which are huge where it bends sharply.
@@ -207,7 +212,8 @@ def _second_stage(
     # Each row needs a slack that is small beside its terms, or a multiplier that is small beside
     # those of every entry of the gradient that it adds to.
     share, scales = rtol**thresholds.COMPLEMENTARITY_POWER, tolerances.scales
-    per_term = (1 / (gradient + Px + Ctz + scales.least_gradient))[: layout.n]
+    floor = jnp.minimum(scales.least_gradient, program.eps**-0.5 * typical)
+    per_term = (1 / (gradient + Px + Ctz + floor + _tiny(x)))[: layout.n]
     ones = jnp.ones_like(stored_units)
     pressure = layout.spread(program.matrices.norms(per_term, ones)[2], per_term, sign=1)
     apart = jnp.minimum(slack / (Cx + jnp.abs(program.d) + scales.least_x), z * pressure)

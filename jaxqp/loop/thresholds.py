@@ -48,7 +48,7 @@ LARGEST_GUESS = 1e3
 # The active-set stage
 
 #: The seeds that it may go through, before anything is known of the problem and after.
-FIRST_SEEDS, CROSSOVER_SEEDS = 2, 5
+FIRST_SEEDS, CROSSOVER_SEEDS = 2, 4
 #: With more variables than this, the guess of the interior stage is factored rather than joined.
 LARGEST_SLOT_CROSSOVER = 128
 #: The crossovers that are left once an interior iterate passes, each a step nearer the solution.
