@@ -78,6 +78,7 @@ def define_primitive(
     lower: Callable[..., Any],
     add_axis: Callable[..., object] | None = None,
     differentiate: Callable[..., object] | None = None,
+    calls_python: bool = False,
 ) -> Primitive:
     """A primitive with several results.
 
@@ -85,6 +86,7 @@ def define_primitive(
         types: Gives the types of the results from those of the operands.
         lower: `lower(target, context, *values, **parameters)` gives the lowering.
         add_axis, differentiate: The rules for `vmap` and `jvp`.
+        calls_python: Whether the lowering holds a callback, and so cannot be reused.
     """
     primitive = Primitive(name)
     primitive.multiple_results = True
@@ -104,9 +106,10 @@ def define_primitive(
         target = Target.EXPORTED_CPU if exported else Target.THIS_CPU
         return lower(target, context, *values, **parameters)
 
-    mlir.register_lowering(primitive, lower_for_cpu, platform="cpu")
-    mlir.register_lowering(primitive, functools.partial(lower, Target.GPU), platform="gpu")
-    mlir.register_lowering(primitive, functools.partial(lower, Target.OTHER))
+    register = functools.partial(mlir.register_lowering, primitive, cacheable=not calls_python)
+    register(lower_for_cpu, platform="cpu")
+    register(functools.partial(lower, Target.GPU), platform="gpu")
+    register(functools.partial(lower, Target.OTHER))
     if add_axis is not None:
         batching.primitive_batchers[primitive] = add_axis
     if differentiate is not None:
@@ -117,6 +120,14 @@ def define_primitive(
 def lower_function(function: Callable[..., object], context: Lowering, *values: object) -> object:
     """The lowering of a JAX function with several results."""
     return mlir.lower_fun(function)(context, *values)
+
+
+def lower_callback(function: Callable[..., object], context: Any, *values: Any) -> object:
+    """As `jax.pure_callback`, but every device of a sharded program makes the call."""
+    types = context.avals_in, context.avals_out
+    return mlir.emit_python_callback(
+        context, function, None, values, *types, has_side_effect=False, returns_token=False
+    )[0]
 
 
 def with_wide_dimensions(context: Lowering) -> Lowering:

@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxqp import internals
 from jaxqp.data.solution import ADVICE, Solution, Status
+from jaxqp.internals import Lowering, Target
 
 #: The fields that "nan" replaces. The status, counts and residuals stay, to tell what went wrong.
 _RESULTS = "x", "y", "z", "z_box", "violation", "objective"
@@ -68,19 +70,35 @@ def _as_nan_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
 
 @custom_vmap
 def _checked(status: Array) -> Array:
-    """`status` as it is. Python is called, to raise the error, only if some member has failed."""
+    """`status` as it is. Python is called, to raise the error, only if some member has failed.
 
-    def report(codes: np.ndarray) -> np.ndarray:
-        raise_if_failed(codes)
-        return codes
-
-    def call_python() -> Array:
-        return jax.pure_callback(report, jax.ShapeDtypeStruct(status.shape, status.dtype), status)
-
-    return lax.cond((status != int(Status.SOLVED)).any(), call_python, lambda: status)
+    All devices see all statuses and raise alike. One that went on would wait for the others for
+    ever, at the program's next exchange.
+    """
+    manual = jax.sharding.get_abstract_mesh().manual_axes  # those of an enclosing shard_map
+    everyone = lax.all_gather(status, manual, tiled=status.ndim > 0) if manual else status
+    failed = (everyone != int(Status.SOLVED)).any()
+    return status + lax.cond(failed, lambda: _report.bind(everyone)[0], lambda: jnp.int32(0))
 
 
 @_checked.def_vmap
 def _check_together(_size: int, _batched: list[bool], status: Array) -> tuple[Array, bool]:
     """One check sees the whole batch, so it can name the member, and its branch stays a branch."""
     return _checked(status), True
+
+
+def _raise(status: np.ndarray) -> list[np.ndarray]:
+    raise_if_failed(status)
+    return [np.zeros((), np.int32)]
+
+
+def _lower_report(target: Target, context: Lowering, status: object) -> object:
+    if target is not Target.OTHER:
+        return internals.lower_callback(_raise, context, status)
+    call = functools.partial(jax.pure_callback, _raise, [jax.ShapeDtypeStruct((), np.int32)])
+    return internals.lower_function(call, context, status)
+
+
+_report = internals.define_primitive(
+    "jaxqp_failure_callback", lambda _: [jax.typeof(np.int32(0))], _lower_report, calls_python=True
+)

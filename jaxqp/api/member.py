@@ -71,7 +71,8 @@ def solve_one(static: Static, arrays: Arrays) -> Solution:
     if static.on_failure == "status":
         return solution
     vectors = [value for name, value in given.items() if name not in _WITHOUT_DERIVATIVE]
-    return mark_failure(static.on_failure, solution, (matrices.stored, vectors))
+    with on_their_mesh(solution):
+        return mark_failure(static.on_failure, solution, (matrices.stored, vectors))
 
 
 def settle(static: Static, arrays: Arrays) -> tuple[Settings, Checked]:

@@ -40,7 +40,9 @@ def load() -> Kernels:
         for name in _HANDLERS:
             capsule = jax.ffi.pycapsule(getattr(library, name))
             jax.ffi.register_ffi_target(name, capsule, platform="cpu")
-        interrupts.watch(library)
+        # A device that gave up would leave the others waiting for it, until XLA ends the process.
+        if jax.device_count("cpu") == 1:
+            interrupts.watch(library)
     except (OSError, AttributeError, RuntimeError) as error:
         return Kernels(None, f"the kernels failed to load: {error}")
     return Kernels(library, f"the kernels were loaded from {path}")

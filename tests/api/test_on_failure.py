@@ -1,5 +1,9 @@
 """`on_failure`, on every way of solving and under each transformation."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -93,6 +97,34 @@ def test_raise_raises_when_a_jitted_program_runs(function, message):
     with pytest.raises((RuntimeError, ValueError), match=message):
         jax.block_until_ready(compiled(MIXED))
     assert np.isfinite(compiled(FEASIBLE)).all()
+
+
+SHARDED = """
+import jax, numpy as np, pytest
+jax.config.update("jax_num_cpu_devices", 2)
+import jaxqp
+
+def solve(ub):
+    return jaxqp.solve(1.0, -1.0, lb=0.0, ub=ub, on_failure="raise").x
+
+for kind in (jax.sharding.AxisType.Explicit, jax.sharding.AxisType.Auto):
+    mesh, split = jax.make_mesh((2,), ("batch",), axis_types=(kind,)), jax.P("batch")
+    ub = jax.device_put(np.float32([[1], [2], [3], [-1]]), jax.NamedSharding(mesh, split))
+    for function in (solve, jax.shard_map(solve, mesh=mesh, in_specs=split, out_specs=split)):
+        total = jax.jit(lambda ub: function(ub).sum())
+        assert total(abs(ub)) == pytest.approx(4)
+        with pytest.raises(Exception, match="member 3 of the batch"):
+            total(ub).block_until_ready()
+"""
+
+
+def test_raise_raises_on_every_device_of_a_sharded_batch():
+    """A device that did not would wait for the other's part of the sum, and end the process."""
+    root = Path(jaxqp.__file__).parents[1]
+    result = subprocess.run(
+        [sys.executable, "-c", SHARDED], capture_output=True, text=True, cwd=root
+    )
+    assert result.returncode == 0, result.stderr
 
 
 def test_only_raise_adds_a_callback():
