@@ -5,6 +5,7 @@ import functools
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxqp.api import options
@@ -18,6 +19,7 @@ from jaxqp.backends.base import Stored
 from jaxqp.backends.sparse.analysis import Structure
 from jaxqp.batching.sharding import on_their_mesh, vary_alike
 from jaxqp.batching.solve import room_for_seed
+from jaxqp.data.gram import Gram
 from jaxqp.data.objective import Objective
 from jaxqp.data.operator import ImplicitMatrix, LinearOperator
 from jaxqp.data.solution import Solution
@@ -82,7 +84,8 @@ def settle(static: Static, arrays: Arrays) -> tuple[Settings, Checked]:
         return arrays[name] is not None
 
     request = Request(
-        softened=has("elastic") or has("smoothing"),
+        elastic=has("elastic"),
+        smoothed=has("smoothing"),
         keeps_seed=static.keep_seed or _seed_of(arrays) is not None,
         single_precision=static.compute_dtype == np.float32,
         max_iter=static.max_iter,
@@ -109,13 +112,21 @@ def settle(static: Static, arrays: Arrays) -> tuple[Settings, Checked]:
         compute_dtype=static.compute_dtype,
         default_atol=not has("atol"),
         default_rtol=not has("rtol"),
-        thorough=not has("atol"),
         history=static.history or static.verbose,
+        P_precision=_narrow_precision(arrays["P"]),
+        gram=isinstance(arrays["P"], Gram),
     )
     if static.keep_seed:
         length = room_for_seed(settings, matrices.structure, matrices.stored)
         settings = dataclasses.replace(settings, seed_length=length)
     return settings, matrices
+
+
+def _narrow_precision(P: object) -> float:
+    """The rounding unit of a matrix of half-precision numbers, and otherwise 0."""
+    dtype = getattr(P, "dtype", None)
+    narrow = dtype is not None and jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4
+    return float(jnp.finfo(dtype).eps) if narrow and not isinstance(P, Gram) else 0
 
 
 def _seed_of(arrays: Arrays) -> jax.Array | None:

@@ -67,13 +67,6 @@ class Matrices(Protocol):
         """Whether kernels do the work, so that even a small solve costs only its flops."""
 
     @property
-    def update_limit(self) -> int:
-        """How many rank-one updates are cheaper than a factorization; 0 if there is no `update`."""
-
-    def update(self, factor: Factor, diagonal_change: Array, weights: Array) -> Factor:
-        """The factor for a changed diagonal and new weights, by a rank-one update per change."""
-
-    @property
     def stored_length(self) -> int:
         """How many numbers `store` gives for each member; 0 if a factor cannot be stored."""
 
@@ -82,8 +75,11 @@ class Matrices(Protocol):
 
     def restore(self, stored: Array) -> Factor: ...
 
-    def is_convex(self, shift: Array) -> Array:
-        """Whether P + diag(shift) is positive definite."""
+    def is_convex(self, shift: Array, weights: Array | None = None) -> Array:
+        """Whether P + diag(shift) + Cᵀ diag(weights) C is positive definite.
+
+        A back end whose factor needs P to be so by itself leaves the weights out.
+        """
 
     def is_well_formed(self) -> Array | bool:
         """False if P is found not to be a finite symmetric matrix, beyond what `norms` shows."""
@@ -111,22 +107,15 @@ class Matrices(Protocol):
 
 
 class Plain:
-    """The defaults of a back end whose factor can be neither updated nor kept between solves."""
+    """The defaults of a back end whose factor cannot be kept between solves."""
 
     @property
     def is_compiled(self) -> bool:
         return False
 
     @property
-    def update_limit(self) -> int:
-        return 0
-
-    @property
     def stored_length(self) -> int:
         return 0
-
-    def update(self, factor: Factor, diagonal_change: Array, weights: Array) -> Factor:
-        raise NotImplementedError("update_limit is 0")
 
     def store(self, factor: Factor) -> Array:
         raise NotImplementedError("stored_length is 0")
@@ -138,8 +127,9 @@ class Plain:
 class Factorable(Plain):
     """What follows for a back end that stores P and factors it exactly."""
 
-    def is_convex(self: Any, shift: Array) -> Array:
-        return self.factor(shift, jnp.zeros((self.m, shift.shape[1]), shift.dtype))[1]
+    def is_convex(self: Any, shift: Array, weights: Array | None = None) -> Array:
+        none = jnp.zeros((self.m, shift.shape[1]), shift.dtype)
+        return self.factor(shift, none if weights is None else weights)[1]
 
     def is_well_formed(self) -> Array | bool:
         return True
@@ -155,11 +145,6 @@ def pivot_boost(dtype: DTypeLike) -> float:
 
 def dense_factor_flops(n: int, m: int) -> int:
     return m * n * n + n**3 // 3
-
-
-def dense_update_limit(n: int) -> int:
-    """An update has about 1 / n of the flops of a factorization, and does them more slowly."""
-    return 4 + n // 4
 
 
 def dense_solve_flops(n: int, m: int) -> int:

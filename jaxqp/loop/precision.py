@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqp.linalg.reductions import Reduction, largest, reduce
+from jaxqp.loop import thresholds
+from jaxqp.loop.inputs import Settings
 
 _FLOAT32 = float(np.finfo(np.float32).eps)
 _SPARE_BITS = 29  # of a float64, beyond those of a float32
@@ -25,15 +27,27 @@ class Precision(NamedTuple):
     limits: Array
 
 
-def find_precision(dtype: np.dtype, of_P: Array, of_C: Array, limits: Array) -> Precision:
+def precision_of_type(settings: Settings, like: Array) -> Precision:
+    """That of data which uses all the digits of its type. `like` is a number in the working type."""
+    eps = max(float(jnp.finfo(kind).eps) for kind in (settings.dtype, like.dtype))
+    return _for_cost(settings, Precision(*[jnp.full_like(like, eps)] * 3))
+
+
+def _for_cost(settings: Settings, precision: Precision) -> Precision:
+    """Rounding F blurs the small eigenvalues of FᵀF only at second order."""
+    if not settings.gram:
+        return precision
+    blur = (thresholds.LARGEST_BLUR * precision.P) ** 2 / thresholds.BLURRED
+    return precision._replace(P=jnp.maximum(blur, jnp.finfo(blur.dtype).eps))
+
+
+def find_precision(settings: Settings, of_P: Array, of_C: Array, limits: Array) -> Precision:
     """From the data's type, and samples of its numbers in the working type and the user's units."""
-    eps = max(float(jnp.finfo(kind).eps) for kind in (dtype, of_P.dtype))
-    if eps >= _FLOAT32:
-        return Precision(*[jnp.full_like(of_P[:1], eps)] * 3)
-    grades = reduce(*map(_grade, (of_P, of_C, limits)))
-    return Precision(
-        *(jnp.where(grade == 1, _FLOAT32, jnp.full_like(grade, eps)) for grade in grades)
-    )
+    if np.float32 in (settings.dtype, of_P.dtype):
+        return precision_of_type(settings, of_P[:1])
+    grades, eps = reduce(*map(_grade, (of_P, of_C, limits))), jnp.finfo(of_P.dtype).eps
+    found = (jnp.where(grade == 1, _FLOAT32, jnp.full_like(grade, eps)) for grade in grades)
+    return _for_cost(settings, Precision(*found))
 
 
 def _grade(samples: Array) -> Reduction:
