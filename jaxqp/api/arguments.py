@@ -13,6 +13,7 @@ from jaxqp import internals
 from jaxqp.api import options
 from jaxqp.api.arrays import Given, as_array, common_dtype
 from jaxqp.api.broadcasting import OPTION_RANKS, Arrays
+from jaxqp.data.gram import Gram
 from jaxqp.data.problem import RANKS
 from jaxqp.data.solution import Solution
 from jaxqp.data.sparse import SparseMatrix
@@ -62,6 +63,8 @@ def _is_concrete(value: Given) -> bool:
     kind: type = type(value)
     if kind is Solution:
         return all(map(_is_concrete_jax, set(map(type, jax.tree.leaves(value)))))
+    if kind is Gram:
+        return _is_concrete(value.F) and _is_concrete(value.diagonal)
     if kind is SparseMatrix:
         return value.pattern.rows.size <= _MOST_SPARSE_ENTRIES and _is_concrete(value.data)
     return kind is np.ndarray or _is_concrete_jax(kind)

@@ -10,13 +10,20 @@ import dataclasses
 import functools
 
 import jax
+import numpy as np
 
 from jaxqp import internals
+from jaxqp.api.arrays import Given
 from jaxqp.api.broadcasting import OPTION_RANKS, Arrays, batch_shape, flatten_columns, map_members
+from jaxqp.api.costs import known_diagonal
 from jaxqp.api.failures import raise_if_failed
 from jaxqp.api.member import Static, solve_one
+from jaxqp.backends.routes import low_rank_pays
 from jaxqp.data.problem import RANKS
 from jaxqp.data.solution import Solution
+from jaxqp.data.sparse import SparseMatrix
+
+_can_pay = functools.lru_cache(maxsize=1024)(low_rank_pays)
 
 
 class Solver:
@@ -42,6 +49,8 @@ class Solver:
             given = given | {"warm_start": dataclasses.replace(earlier, history=None)}
         # The jitted function sees no values. A choice that depends on them has to be made here,
         # by giving it an argument in another form.
+        if not self.static.keep_seed and getattr(earlier, "seed", None) is None:
+            given = _with_diagonal_as_vector(given)
         return self._jitted(given)
 
 
@@ -52,6 +61,23 @@ def all_arrays(given: Arrays) -> Arrays:
     """The arrays by every name, with None for those not given, and with no columns."""
     _check_blocks(given)
     return flatten_columns(dict.fromkeys([*RANKS, *OPTION_RANKS]) | given)
+
+
+def _with_diagonal_as_vector(given: Arrays) -> Arrays:
+    """Looks at a dense P in the cases in which `check_matrices` would, if it could see it."""
+    P: Given = given.get("P")
+    q: Given = given.get("q")
+    if getattr(P, "ndim", 0) != 2 or isinstance(P, SparseMatrix):
+        return given
+    n, blocks = P.shape[0], [given[name] for name in "AG" if name in given]
+    if SparseMatrix not in map(type, blocks) and not (
+        _can_pay(n, 0, 0) and _can_pay(n, 0, sum((1, 1, *M.shape)[-2] for M in blocks))
+    ):
+        return given
+    # Shapes that do not fit stay as they are, for the error to name them.
+    fits = n > 0 and P.shape[1] == n and (np.shape(q)[-1:] == (n,) or np.shape(q)[-2:] == (n, 1))
+    diagonal = known_diagonal(P) if fits else None
+    return given if diagonal is None else given | {"P": diagonal}
 
 
 def _check_blocks(given: Arrays) -> None:

@@ -130,7 +130,7 @@ def solve_problem(
     numbers = atol, rtol, smoothing, gradient_smoothing, elastic, warm_start
     choices = sign, method, max_iter, compute_dtype, history, verbose, keep_seed, on_failure
     if not in_float64:
-        return _solve(_DATA_OF(problem), numbers, choices)
+        return _solve(_DATA_OF(problem), numbers, choices).with_names(problem.names)
     with jax.enable_x64(True):
         return jax.device_get(_solve(_DATA_OF(problem), numbers, choices))
 

@@ -22,6 +22,15 @@ def test_shapes_are_looked_at_once(monkeypatch):
     np.testing.assert_allclose([alone, *batch], [[0.75, 0.25]] * 4, atol=1e-8)
 
 
+def test_a_diagonal_cost_is_seen_anew_on_every_call(monkeypatch):
+    seen, q = [], -np.ones(200)
+    monkeypatch.setattr(member, "settle", lambda _, arrays: seen.append(arrays["P"].shape) or 1 / 0)
+    for cost in (np.eye(200), np.eye(200) + np.eye(200, k=199), 2 * np.eye(200)):
+        with pytest.raises(ZeroDivisionError):  # The form of P is all that matters here.
+            jaxqp.solve(cost, q, lb=0.0)
+    assert seen == [(200,), (200, 200), (200,)]
+
+
 @pytest.mark.parametrize(
     ("wrong", "error", "message"),
     [
