@@ -71,9 +71,9 @@ def test_planted_solutions(form, n):
 )
 def test_other_methods(method):
     problem, x = planted("gram", WIDE)
-    solution = jaxqp.solve(**problem, method=method)
-    assert solution.solved
-    np.testing.assert_allclose(solution.x, x, atol=1e-6)
+    solution = jaxqp.solve(**problem | {"q": np.tile(problem["q"], (2, 1))}, method=method)
+    assert solution.solved.all()
+    np.testing.assert_allclose(solution.x, [x, x], atol=1e-6)
 
 
 def test_the_method_for_bounds():
