@@ -87,7 +87,7 @@ def program(P=P):
 def system(program, vector):
     """The Newton system at a point, with no regularization."""
     x, s, z = point = as_blocks(vector)
-    zero, one, no = program.full(0), program.full(1), program.full(False, bool)
+    zero, one = program.full(0), program.full(1)
     sizes = Sizes(one, one, program.full((s * z).mean()), zero)
     iterate = Iterate(point, P @ x + program.q + G.T @ z, program.d - G @ x, sizes)
-    return linearize(program, iterate, Regularization(zero, zero), no, program.equality, ~no)
+    return linearize(program, iterate, Regularization(zero, zero), one > 0)

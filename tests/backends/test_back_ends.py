@@ -59,11 +59,8 @@ def check(backend, width, dtype, n, p, m, batch=BATCH, sparse=False, given_type=
         matrices = matrices.scaled(columns, rows, cost)
         factor, ok = matrices.factor(diagonal, weights)
         products = *matrices.multiply(x, z), *matrices.magnitudes(x, z)
-        # The same factor again, by updates that add a row, drop one and move the diagonal.
-        other = weights.at[:2].set(1 - jax.numpy.sign(weights[:2]))
-        change = jax.numpy.zeros_like(diagonal).at[-1].set(-0.5)
-        kept = matrices.restore(matrices.store(matrices.factor(diagonal - change, other)[0]))
-        solves = [matrices.solve(f, x, z) for f in (factor, matrices.update(kept, change, weights))]
+        kept = matrices.restore(matrices.store(factor))
+        solves = [matrices.solve(each, x, z) for each in (factor, kept)]
         return norms, matrices.diagonal(), products, ok, solves
 
     vectors = [v.astype(dtype) for v in (x, z, columns, rows, cost, diagonal, weights)]

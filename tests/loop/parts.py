@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxqp
+from jaxqp.active.problem import pose
 from jaxqp.backends.base import Stored
 from jaxqp.backends.dense import DenseMatrices
 from jaxqp.kkt.cost import QuadraticCost
 from jaxqp.kkt.layout import Layout
 from jaxqp.kkt.program import Point
+from jaxqp.loop.convexity import Convexity
 from jaxqp.loop.inputs import Settings, Vectors
 from jaxqp.loop.setup import set_up
 
@@ -35,4 +37,6 @@ def setup(P, q, G, h, atol=1e-8, rtol=1e-8):
     stored = Stored(*(jnp.asarray(M, float)[None] for M in (P, np.zeros((0, n)), G)))
     matrices = DenseMatrices.pack(stored, jax.ShapeDtypeStruct((1,), FLOAT), one_at_a_time=True)
     vectors = Vectors(column(*q), column(*h), None, None, column(atol), column(rtol), None)
-    return set_up(settings, matrices, QuadraticCost(), vectors, False, jnp.bool_(False))
+    given = pose(layout, matrices, QuadraticCost(), vectors.q, vectors.d, None).program
+    zero, no = column(0), column(0) > 0
+    return set_up(settings, given, vectors, False, no, Convexity(no, zero, zero, zero + 1), ~no)

@@ -6,7 +6,7 @@ import numpy as np
 import parts
 
 from jaxqp.kkt.program import Sizes
-from jaxqp.loop.certificates import certify
+from jaxqp.loop.certificates import examine, prove
 
 FLAT = np.diag([1.0, 0.0])
 
@@ -15,7 +15,8 @@ FLAT = np.diag([1.0, 0.0])
 def proof(P, q, G, h, step, origin=None):
     setup, one = parts.setup(P, q, G, h), parts.column(1)
     origin, sizes = origin or jax.tree.map(jnp.zeros_like, step), Sizes(one, one, one, 0 * one)
-    return certify(setup, setup.program, origin, sizes, step, one > 0)
+    candidate = examine(setup, setup.program, origin, sizes, step, one > 0)
+    return prove(setup, setup.program, candidate, one)
 
 
 def of_multipliers(G, h, z):

@@ -1,7 +1,5 @@
 """Properties over seeded families of awkward problems: above all, no status is ever false."""
 
-import functools
-
 import awkward
 import jax
 import numpy as np
@@ -14,20 +12,19 @@ from jaxqp import Status
 COUNT = 96
 TOLERANCE = {np.float32: 1e-5, np.float64: 1e-8}
 CERTIFICATE = {np.float32: 1e-3, np.float64: 1e-6}
-UNDECIDED = {Status.MAX_ITER, Status.NUMERICAL_ERROR}
 
 dtypes = pytest.mark.parametrize("dtype", TOLERANCE)
 
 
-@functools.partial(jax.jit, static_argnames="method")
-def solve_all(problems, method=jaxqp.Mehrotra()):  # noqa: B008
-    return jax.vmap(lambda problem: jaxqp.solve(**problem, method=method))(problems)
+@jax.jit
+def solve_all(problems):
+    return jax.vmap(lambda problem: jaxqp.solve(**problem))(problems)
 
 
-def outcomes(problems, dtype, **options):
+def outcomes(problems, dtype):
     """Each problem as the solver saw it, with its solution."""
     stacked = awkward.stack(problems, dtype)
-    solutions = jax.device_get(solve_all(stacked, **options))
+    solutions = jax.device_get(solve_all(stacked))
     return [(member(stacked, k), member(solutions, k)) for k in range(len(problems))]
 
 
@@ -37,17 +34,12 @@ def outcomes(problems, dtype, **options):
 def test_feasible_problems_are_solved_to_the_documented_test(kind, dtype, optimized):
     rng, tolerance = np.random.default_rng(1), TOLERANCE[dtype]
     problems, costs = zip(*(awkward.feasible(rng, kind) for _ in range(COUNT)), strict=True)
-    undecided = 0
     for (problem, solution), cost in zip(outcomes(problems, dtype), costs, strict=True):
-        if int(solution.status) in UNDECIDED:
-            undecided += 1
-            continue
         assert solution.status == Status.SOLVED
         assert passes(problem, solution, tolerance, tolerance)
         np.testing.assert_allclose(
             solution.objective, cost, rtol=100 * tolerance, atol=100 * tolerance
         )
-    assert undecided <= (0 if dtype == np.float64 else COUNT // 20)
 
 
 @pytest.mark.both_routes
@@ -56,11 +48,9 @@ def test_feasible_problems_are_solved_to_the_documented_test(kind, dtype, optimi
 def test_infeasible_problems_get_a_certificate(margin, dtype):
     rng = np.random.default_rng(2)
     results = outcomes([awkward.infeasible(rng, margin) for _ in range(COUNT)], dtype)
-    decided = [(p, s) for p, s in results if int(s.status) not in UNDECIDED]
-    for problem, solution in decided:
+    for problem, solution in results:
         assert solution.status == Status.PRIMAL_INFEASIBLE
         assert proves_infeasible(problem, solution, CERTIFICATE[dtype])
-    assert len(decided) >= (COUNT if dtype == np.float64 else 0.8 * COUNT)
     assert np.median([solution.iterations for _, solution in results]) <= 15
 
 
@@ -69,11 +59,9 @@ def test_infeasible_problems_get_a_certificate(margin, dtype):
 def test_unbounded_problems_get_a_ray(dtype):
     rng = np.random.default_rng(3)
     results = outcomes([awkward.unbounded(rng) for _ in range(COUNT)], dtype)
-    decided = [(p, s) for p, s in results if int(s.status) not in UNDECIDED]
-    for problem, solution in decided:
+    for problem, solution in results:
         assert solution.status == Status.DUAL_INFEASIBLE
         assert proves_unbounded(problem, solution, CERTIFICATE[dtype])
-    assert len(decided) >= (COUNT if dtype == np.float64 else 0.8 * COUNT)
 
 
 def test_the_reported_residuals_are_those_of_the_returned_vectors():
@@ -115,12 +103,3 @@ def test_bad_members_change_no_bit_of_the_others():
     assert np.flatnonzero(~after.solved).tolist() == [3, 10, 17, 70]
     for old, new in zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True):
         np.testing.assert_array_equal(old[after.solved], new[after.solved])
-
-
-def test_centrality_correctors_save_iterations():
-    rng = np.random.default_rng(7)
-    problems = [awkward.feasible(rng, "linear")[0] for _ in range(COUNT)]
-    corrected = outcomes(problems, np.float64, method=jaxqp.Mehrotra(correctors=2))
-    assert all(s.solved and passes(problem, s, 1e-8, 1e-8) for problem, s in corrected)
-    plain = outcomes(problems, np.float64)
-    assert sum(s.iterations for _, s in corrected) < sum(s.iterations for _, s in plain)

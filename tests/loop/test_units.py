@@ -20,6 +20,5 @@ def test_float32_data(problems):
     assert set(rescaled.judge(*problems, np.float32)[0]) == {"right"}
 
 
-def test_float32_arithmetic_gives_no_false_status(problems):
-    verdicts, _ = rescaled.judge(*problems, np.float32, compute_dtype="float32")
-    assert "false status" not in verdicts and "right" in verdicts
+def test_float32_arithmetic(problems):
+    assert set(rescaled.judge(*problems, np.float32, compute_dtype="float32")[0]) == {"right"}

@@ -71,7 +71,7 @@ def whole_step(method):
     point = Point(*map(jnp.asarray, (X, 1 - C @ X, Z)))
     residual = jnp.asarray(P @ X + Q[:, None] + C.T @ Z)
     iterate = Iterate(point, residual, point.s, Sizes(one, one, mu, 0 * mu))
-    system = linearize(program, iterate, Regularization(0 * mu, 0 * mu), one < 0, rows < 0, one > 0)
+    system = linearize(program, iterate, Regularization(0 * mu, 0 * mu), one > 0)
     memory = BarrierState(SIGMA * mu, one, jnp.zeros(one.shape, jnp.int32), 0 * one, one < 0, one)
     found = method.choose(program)._direction(program, system, memory)
     step = jax.tree.map(jnp.add, found.intermediate, found.step)

@@ -22,7 +22,8 @@ COSTLY_LP = Traits(
     sparse=True,
     linear=True,
     operator=False,
-    softened=False,
+    elastic=False,
+    smoothed=False,
     keeps_seed=False,
     compiled=True,
     single_precision=False,
@@ -44,7 +45,8 @@ COSTLY_LP = Traits(
         ({"factor_flops": 10_000}, Mehrotra()),
         ({"max_iter": 50}, CORRECTED),
         ({"compiled": False}, Mehrotra()),
-        ({"softened": True}, Mehrotra()),
+        ({"elastic": True}, Mehrotra()),
+        ({"smoothed": True}, Mehrotra()),
         ({"single_precision": True}, Mehrotra()),
         ({"operator": True}, Krylov()),
     ],
@@ -53,9 +55,20 @@ def test_the_choice_follows_costs_and_options(change, expected):
     assert Auto().resolve(COSTLY_LP._replace(**change)) == expected
 
 
-@pytest.mark.parametrize("change", [{"keeps_seed": True}, {"sparse": False, "linear": False}])
-def test_a_kept_seed_and_a_dense_qp_get_an_updated_seed_at_any_cost(change):
-    assert "with an updated seed" in Auto().resolve(COSTLY_LP._replace(**change)).describe()
+@pytest.mark.parametrize(
+    ("change", "first"),
+    [
+        ({}, True),
+        ({"keeps_seed": True}, True),
+        ({"elastic": True}, True),
+        ({"smoothed": True}, False),
+        ({"compiled": False}, False),
+        ({"max_iter": 3}, False),
+    ],
+)
+def test_a_dense_qp_begins_on_the_active_set_at_any_cost(change, first):
+    dense = COSTLY_LP._replace(sparse=False, linear=False, **change)
+    assert Auto().resolve(dense).capabilities.active_set_first == first
 
 
 def coupled(n, shift=1.0, rows=None):

@@ -1,4 +1,4 @@
-"""What the corrector, Gondzio's correctors and the splitting start each save."""
+"""Mehrotra's step, and what Gondzio's correctors save."""
 
 import checks
 import explicit
@@ -7,7 +7,6 @@ import numpy as np
 
 import jaxqp
 from jaxqp.kkt.solver import Direct
-from jaxqp.methods.mehrotra.method import UpdatingMehrotra
 from jaxqp.methods.mehrotra.predictor_corrector import predictor_corrector
 
 BATCH = checks.random_batch(16, 12, 30, 2)
@@ -35,12 +34,3 @@ def test_correctors_save_iterations():
     plain, corrected = (jaxqp.solve(**linear, method=jaxqp.Mehrotra(correctors=k)) for k in (0, 3))
     assert plain.solved.all() and corrected.solved.all()
     assert int(corrected.iterations.sum()) < 0.95 * int(plain.iterations.sum())
-
-
-def test_splitting_finds_the_active_set_without_interior_steps():
-    found = jaxqp.solve(**BATCH, method=UpdatingMehrotra(splitting=True), history=True)
-    found = jax.device_get(found)
-    for k in range(16):
-        assert max(checks.residuals(checks.member(BATCH, k), found[k])) < 1e-9
-    assert np.median(found.iterations) <= 2
-    assert np.median(found.history.finishing.sum(axis=1) - found.iterations) == 0
