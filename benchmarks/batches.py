@@ -1,18 +1,23 @@
-"""Microseconds per problem for `jit(vmap(solve))` and for its peers, in one run.
+"""Microseconds per problem for `jit(vmap(solve))` and for its peers, core for core.
 
-    python benchmarks/batches.py [random] [shared] [robots] [gradients] [--without PEER ...]
-        [--cores N] [--chart FILE]
+    python benchmarks/batches.py [families] [robots] [shared] [gradients] [--peers PEER ...]
+        [--only TEXT ...] [--chart FILE]
 
-Every answer is checked in NumPy. A solver that leaves a residual or gap above 1e-6 on any member
-has the share it solved beside its time, and does not count as the fastest peer. jaxqp is held
-to 1e-8. On a GPU, jaxqp and qpax run there.
+Every solver has one core (Linux), and DAQP is timed by its own clock. A second process times jaxqp
+on all cores. Every answer is checked in NumPy. A solver that leaves a residual or gap above 1e-6 on
+any member has the share it solved beside its time, and does not count as the fastest peer. jaxqp is
+held to 1e-8.
 """
 
 import argparse
+import json
 import os
+import subprocess
+import sys
 import time
 
 import batches_data
+import families
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,31 +44,38 @@ def prepare(function, data, dtype):
     return lambda: jax.block_until_ready(compiled(arrays)), result, time.perf_counter() - start
 
 
-def compare_solves(batches, names):
+def checked_solver(data):
+    """A function that runs jaxqp on the batch, and the seconds that its first call took."""
+    run, found, first = prepare(solver_for(data, atol=TOLERANCE, rtol=0), data, "float64")
+    z = batches_data.one_sided_multipliers(data, found.z, found.z_box)
+    assert found.solved.all()
+    assert worst_residuals(data, found.x, found.y, z).max() <= TOLERANCE
+    return run, first
+
+
+def compare_solves(batches, names, on_all_cores):
     """Prints the table, and returns the times of the solvers that were right."""
-    rows = {}
-    print(f"| batch | jaxqp | float32 | {' | '.join(names)} | fastest peer / jaxqp |", end="")
-    print(" iterations | first call, s |\n" + "|---" * (len(names) + 6) + "|")
+    rows, ratios = {}, []
+    print(f"| batch | jaxqp | {' | '.join(names)} | fastest peer / jaxqp ", end="")
+    print("| one core / all | first call, s |\n" + "|---" * (len(names) + 5) + "|")
     for label, data in batches:
-        ours, solution, first = prepare(solver_for(data, atol=TOLERANCE, rtol=0), data, "float64")
-        assert solution.solved.all()
-        assert worst_residuals(data, solution.x, solution.y, solution.z).max() <= TOLERANCE
-        single, rough, _ = prepare(solver_for(data), data, "float32")
+        ours, first = checked_solver(data)
         runs = {name: peers.BATCH_PEERS[name](data, TOLERANCE) for name in names}
-        right = {
+        right = {"jaxqp": 1} | {
             n: np.mean(worst_residuals(data, *r()) <= peers.TOLERANCE) for n, r in runs.items()
         }
-        close = np.isclose(rough.objective, solution.objective, rtol=1e-4, atol=1e-4)
-        right = {"jaxqp": 1, "float32": np.mean(close & np.asarray(rough.solved))} | right
-        times = best_times({"jaxqp": ours, "float32": single} | runs)
+        times = best_times({"jaxqp": ours} | runs)
         cells = [
-            f"{time * 1e6 / len(data['q']):,.1f}" + (f" ({right[n]:.1%})" if right[n] < 1 else "")
+            f"{time * 1e6 / len(data['q']):,.2f}" + (f" ({right[n]:.1%})" if right[n] < 1 else "")
             for n, time in times.items()
         ]
         fastest = min((times[name] for name in names if right[name] == 1), default=np.nan)
-        cells += [f"{fastest / times['jaxqp']:.2f}", f"{solution.iterations.mean():.1f}"]
+        ratios.append((fastest / times["jaxqp"], times["jaxqp"] / on_all_cores.get(label, np.nan)))
+        cells += [f"{ratio:.2f}" for ratio in ratios[-1]]
         print(f"| {label} | {' | '.join(cells)} | {first:.1f} |", flush=True)
         rows[label] = {name: times[name] for name in ("jaxqp", *names) if right[name] == 1}
+    means = " | ".join(f"{mean:.2f}" for mean in np.exp(np.log(ratios).mean(axis=0)))
+    print(f"| geometric mean |{' |' * (len(names) + 1)} {means} | |\n")
     return rows
 
 
@@ -103,32 +115,45 @@ def check_gradient(solve, data, gradient, step=1e-6):
 
 
 def main():
-    parts = ["random", "shared", "robots", "gradients"]
+    sources = {
+        "families": families.families,
+        "robots": batches_data.robot_batches,
+        "shared": batches_data.shared_batches,
+        "gradients": batches_data.random_batches,
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", metavar="part", help=f"any of {', '.join(parts)}")
-    parser.add_argument("--without", nargs="+", default=[], choices=peers.BATCH_PEERS)
-    parser.add_argument("--cores", type=int, help="run every solver on only this many (Linux)")
+    parser.add_argument("parts", nargs="*", metavar="part", help=f"any of {', '.join(sources)}")
+    parser.add_argument("--peers", nargs="+", default=[*peers.BATCH_PEERS], choices=peers.BATCH_PEERS)
+    parser.add_argument("--only", nargs="+", default=[""], help="batches with this in their name")
     parser.add_argument("--chart", metavar="FILE", help="draw the times; needs matplotlib")
+    parser.add_argument("--all-cores", action="store_true", help="print only jaxqp's seconds")
     arguments = parser.parse_args()
-    if arguments.cores:
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: arguments.cores])
-    if unknown := set(arguments.parts) - set(parts):
+    if unknown := set(arguments.parts) - set(sources):
         parser.error(f"unknown part: {', '.join(unknown)}")
-    parts = arguments.parts or parts
-    names = [name for name in peers.BATCH_PEERS if name not in arguments.without]
     jax.config.update("jax_enable_x64", True)
 
-    batches = [*batches_data.random_batches()] if "random" in parts else []
-    batches += batches_data.shared_batches() if "shared" in parts else []
-    batches += batches_data.robot_batches() if "robots" in parts else []
-    if batches:
-        rows = compare_solves(batches, names)
+    def batches(*parts):
+        asked = [part for part in parts if part in (arguments.parts or sources)]
+        every = (batch for part in asked for batch in sources[part]())
+        return [batch for batch in every if any(text in batch[0] for text in arguments.only)]
+
+    if arguments.all_cores:
+        every = batches("families", "robots", "shared")
+        runs = {label: checked_solver(data)[0] for label, data in every}
+        print(json.dumps(best_times(runs, seconds=0.5)))
+        return
+    on_all_cores = json.loads(subprocess.check_output([sys.executable, *sys.argv, "--all-cores"]))
+    os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
+    if different := batches("families", "robots"):
+        rows = compare_solves(different, arguments.peers, on_all_cores)
         if arguments.chart:
             import chart
 
-            chart.draw(rows, arguments.chart)
-    if "gradients" in parts:
-        compare_gradients(batches_data.random_batches(), "qpax" in names)
+            chart.draw(rows, on_all_cores, arguments.chart)
+    if shared := batches("shared"):
+        compare_solves(shared, arguments.peers, on_all_cores)
+    if differentiated := batches("gradients"):
+        compare_gradients(differentiated, "qpax" in arguments.peers)
 
 
 if __name__ == "__main__":

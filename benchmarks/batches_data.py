@@ -13,6 +13,8 @@ from checks import random_batch
 #: (batch, variables, inequalities, equalities)
 RANDOM_SIZES = [(4096, 4, 8, 1), (4096, 10, 20, 2), (1024, 32, 64, 8), (128, 100, 200, 20)]
 
+_SIDES = {"h": 1, "h_lower": -1, "ub": 1, "lb": -1}
+
 
 def random_batches():
     for batch, *sizes in RANDOM_SIZES:
@@ -40,10 +42,30 @@ def robot_batches():
     yield "LIPMWALK", {name: np.stack([step[name] for step in steps]) for name in steps[0]}
 
 
+def one_sided(data):
+    """The same problems with the lower limits and the bounds as further rows of Gx ≤ h."""
+    if not {"h_lower", "lb", "ub"} & set(data):
+        return data
+    identity = np.broadcast_to(np.eye(data["q"].shape[1]), data["P"].shape)
+    sides = [(s, data.get("G", identity) if k[0] == "h" else identity, k) for k, s in _SIDES.items()]
+    rows = [(sign * rows, sign * data[name]) for sign, rows, name in sides if name in data]
+    G, h = zip(*rows, strict=True)
+    kept = {name: value for name, value in data.items() if name not in _SIDES}
+    return kept | {"G": np.concatenate(G, axis=-2), "h": np.concatenate(h, axis=-1)}
+
+
+def one_sided_multipliers(data, z, z_box):
+    """Those of `one_sided(data)`, from multipliers whose sign tells the side."""
+    if not {"h_lower", "lb", "ub"} & set(data):
+        return z
+    sides = [sign * (z if k[0] == "h" else z_box) for k, sign in _SIDES.items() if k in data]
+    return np.maximum(np.concatenate(sides, axis=-1), 0)
+
+
 def worst_residuals(data, x, y, z):
     """For each member, the largest of its absolute primal residual, dual residual and gap."""
     batch, n = data["q"].shape
-    data = {"A": np.zeros((0, n)), "b": np.zeros((batch, 0))} | data
+    data = {"A": np.zeros((0, n)), "b": np.zeros((batch, 0))} | one_sided(data)
     x, y, z = (np.asarray(vector, float).reshape(batch, -1) for vector in (x, y, z))
 
     def times(name, vectors, transposed=False):
@@ -62,7 +84,10 @@ def worst_residuals(data, x, y, z):
 
 
 def best_times(runs, seconds=1.0, rounds=3):
-    """The least time of each function, taking turns so that all see the same machine."""
+    """The least time of each function, taking turns so that all see the same machine.
+
+    A function with a clock of its own leaves the reading in its attribute `seconds`.
+    """
     best = dict.fromkeys(runs, np.inf)
     for turn in range(rounds):
         for name, run in runs.items():
@@ -71,5 +96,5 @@ def best_times(runs, seconds=1.0, rounds=3):
             deadline = time.perf_counter() + seconds / rounds
             while (start := time.perf_counter()) < deadline:
                 run()
-                best[name] = min(best[name], time.perf_counter() - start)
+                best[name] = min(best[name], getattr(run, "seconds", time.perf_counter() - start))
     return best

@@ -1,18 +1,20 @@
 """Other solvers behind one interface: given a stacked batch, a function that solves all of it.
 
 Conversions of the data happen before that function is made, so they are not timed. It returns
-(x, y, z) for the batch, in our signs. A matrix with two dimensions is shared by the batch.
+(x, y, z) for the batch, in our signs and for the rows of `one_sided`. A matrix with two dimensions is
+shared by the batch.
 """
 
 import functools
 import operator
+import time
 import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from batches_data import best_times, worst_residuals
+from batches_data import best_times, one_sided, one_sided_multipliers, worst_residuals
 
 #: A peer's answer counts if its residuals and gap are within this. jaxqp is held to 1e-8.
 TOLERANCE = 1e-6
@@ -20,7 +22,7 @@ TOLERANCE = 1e-6
 
 def _stacked(data):
     batch, n = data["q"].shape
-    given = {"A": np.zeros((0, n)), "b": np.zeros((batch, 0))} | data
+    given = {"A": np.zeros((0, n)), "b": np.zeros((batch, 0))} | one_sided(data)
     P, G, A = (np.broadcast_to(given[k], (batch, *given[k].shape[-2:])) for k in "PGA")
     return P, given["q"], G, given["h"], A, given["b"]
 
@@ -74,52 +76,83 @@ def configure_piqp(solver, tolerance):
 
 
 def _daqp_problems(data):
-    """For each member DAQP's arguments by name, and the kind of each row: 5 marks an equality."""
-    P, q, G, h, A, b = _stacked(data)
-    C, upper = np.concatenate([A, G], axis=1), np.concatenate([b, h], axis=1)
-    lower = np.concatenate([b, np.full_like(h, -1e30)], axis=1)
-    arrays = {"H": P, "f": q, "A": C, "bupper": upper, "blower": lower}
-    problems = [{name: np.array(a[k]) for name, a in arrays.items()} for k in range(len(q))]
-    return problems, np.r_[np.full(b.shape[1], 5), np.zeros(h.shape[1])].astype(np.intc)
+    """For each member DAQP's arguments by name, and the kind of each row: 5 marks an equality.
+
+    The limits begin with the bounds, if there are any.
+    """
+    (batch, n), none = data["q"].shape, np.zeros((len(data["q"]), 0))
+    P, A, G = (data.get(name, np.zeros((0, n))) for name in "PAG")
+    P, A, G = (np.broadcast_to(M, (batch, *M.shape[-2:])) for M in (P, A, G))
+    b, h = data.get("b", none), data.get("h", none)
+    far = np.full((batch, n if {"lb", "ub"} & set(data) else 0), 1e30)
+    upper = np.c_[data.get("ub", far), b, h]
+    lower = np.c_[data.get("lb", -far), b, data.get("h_lower", np.full_like(h, -1e30))]
+    C = np.concatenate([A, G], axis=1)
+    arrays = {"H": P, "f": data["q"], "A": C, "bupper": upper, "blower": lower}
+    problems = [{name: np.array(a[k]) for name, a in arrays.items()} for k in range(batch)]
+    return problems, np.repeat(np.intc([0, 5, 0]), [far.shape[1], b.shape[1], h.shape[1]])
 
 
-def _daqp_answers(results, sense):
-    """Lazily, so that taking the results apart is not timed."""
+def _daqp_answers(data, results):
+    """Lazily, as only the check needs them."""
     yield [result[0] for result in results]
+    p, m = (data[name].shape[1] if name in data else 0 for name in "bh")
     multipliers = np.array([result[3]["lam"] for result in results])
-    yield from (multipliers[:, sense == 5], multipliers[:, sense == 0])
+    z_box, y, z = np.split(multipliers, multipliers.shape[1] - np.array([p + m, m]), axis=1)
+    yield from (y, one_sided_multipliers(data, z, z_box))
 
 
 def daqp_loop(data, tolerance):
+    """Timed by DAQP's own clock, so without Python."""
     import daqp
 
     problems, sense = _daqp_problems(data)
     problems = [tuple(problem.values()) for problem in problems]
-    return lambda: _daqp_answers(
-        [daqp.solve(*problem, sense, primal_tol=tolerance) for problem in problems], sense
-    )
+
+    def run():
+        results = [daqp.solve(*problem, sense, primal_tol=tolerance) for problem in problems]
+        run.seconds = sum(info["setup_time"] + info["solve_time"] for *_, info in results)
+        return _daqp_answers(data, results)
+
+    return run
 
 
 def daqp_model(data, tolerance, warm):
-    """Set up once and given what changes. If `warm`, it keeps its active set between members."""
+    """Set up once and given what changes. If `warm`, it keeps its active set between members.
+
+    DAQP's clock leaves out the updates. They are timed from Python, less what the same calls take
+    on a problem of one variable.
+    """
     import daqp
 
+    def runner(problems, sense):
+        model = daqp.Model()
+        model.setup(**problems[0], sense=sense.copy())
+        model.settings = model.settings | {"primal_tol": tolerance}
+        cold = {} if warm else {"sense": sense}
+        updates = [{name: problem[name] for name in moving} | cold for problem in problems]
+
+        def solve_all():
+            results, updating = [], 0
+            for update in updates:
+                start = time.perf_counter()
+                model.update(**update)
+                updating += time.perf_counter() - start
+                results.append(model.solve())
+            return results, updating
+
+        return solve_all
+
     problems, sense = _daqp_problems(data)
-    first = problems[0]
-    moving = [name for name in first if any((p[name] != first[name]).any() for p in problems)]
-    updates = [
-        {name: p[name] for name in moving} | ({} if warm else {"sense": sense}) for p in problems
-    ]
-    model = daqp.Model()
-    model.setup(**first, sense=sense.copy())
-    model.settings = model.settings | {"primal_tol": tolerance}
+    moving = [k for k, first in problems[0].items() if any((p[k] != first).any() for p in problems)]
+    tiny = {name: np.ones((1,) * a.ndim) for name, a in problems[0].items()}
+    real = runner(problems, sense)
+    idle = runner([tiny | {"blower": -np.ones(1)}] * len(problems), np.intc([0]))
 
     def run():
-        results = []
-        for update in updates:
-            model.update(**update)
-            results.append(model.solve())
-        return _daqp_answers(results, sense)
+        results, updating = real()
+        run.seconds = sum(info["solve_time"] for *_, info in results) + max(updating - idle()[1], 0)
+        return _daqp_answers(data, results)
 
     return run
 
