@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqp.active.problem import Problem, Units
-from jaxqp.active.working_set import Multipliers, Origin, Seed, Work, WorkingSet
+from jaxqp.active.working_set import Move, Multipliers, Origin, Seed, Work, WorkingSet
 from jaxqp.linalg.members import select
 from jaxqp.linalg.reductions import dot, largest, reduce
 
@@ -108,12 +108,12 @@ def pivot(
         # 1. Solve for the multipliers of the working set, and go as far as keeps them feasible.
         moving, in_blocks = state.running & ~state.arrived, state.swapped > 0
         work, found = system.direction(state.work, moving)
-        z, length, leaving, conflict = _ratio_test(found, moving, in_blocks)
+        move, conflict = _ratio_test(found, moving, in_blocks)
 
         # 2. Let go of the rows that block them.
-        (left,) = reduce(dot(leaving, leaving))
+        (left,) = reduce(dot(move.leaving, move.leaving))
         state = state._replace(
-            work=system.move(work, z, length, leaving),
+            work=system.move(work, move),
             ray=jnp.where(conflict, found.change, state.ray),
             running=state.running & ~conflict & (state.tally.budget > 0),
             arrived=(left == 0) | in_blocks,
@@ -170,11 +170,8 @@ def pivot(
     return Pivoted(seed, end.dx, z, size_of(end.dx), end.complete, end.conflict, end.tally)
 
 
-def _ratio_test(
-    found: Multipliers, moving: Array, in_blocks: Array
-) -> tuple[Array, Array, Array, Array]:
-    """The new multipliers, the share of the way that they went, 1 for each row that leaves, and
-    whether nothing blocks a direction that has no end."""
+def _ratio_test(found: Multipliers, moving: Array, in_blocks: Array) -> tuple[Move, Array]:
+    """How far the multipliers can go, and whether nothing blocks a direction that has no end."""
     z, change = found.z, jnp.where(moving, found.change, 0)
     falling = change < 0 if found.free is None else (change < 0) & ~found.free
     # A row's rate is one over the longest step that it allows.
@@ -188,4 +185,6 @@ def _ratio_test(
     blocking = jnp.where(in_blocks, 1, jnp.maximum(steepest, 1))
     length = jnp.where(moving & ~conflict, 1 / blocking, 0)
     leaving = (rate >= blocking) & (rate > 1)
-    return jnp.where(leaving, limit, z + length * change), length, leaving.astype(z.dtype), conflict
+    change = jnp.where(leaving, limit - z, length * change)
+    z = jnp.where(leaving, limit, z + change)
+    return Move(z, change, length, leaving.astype(z.dtype)), conflict

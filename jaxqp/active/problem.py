@@ -4,7 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqp.backends.base import Matrices
 from jaxqp.data.problem import INFINITE_LIMIT
@@ -114,7 +114,7 @@ def curvature_units(program: Program) -> tuple[Units, Array]:
     """
     diagonal, layout = program.matrices.diagonal(), program.layout
     (most,) = reduce(largest(diagonal))
-    variables = jnp.where(diagonal > 0, diagonal, jnp.where(most > 0, most, 1)) ** -0.5
+    variables = lax.rsqrt(jnp.where(diagonal > 0, diagonal, jnp.where(most > 0, most, 1)))
     no_rows = jnp.zeros((layout.p + layout.m, diagonal.shape[1]), diagonal.dtype)
     of_P, of_C, _ = program.matrices.magnitudes(variables, no_rows)
     (coupled,) = reduce(largest(jnp.where(diagonal > 0, 0, of_P)))

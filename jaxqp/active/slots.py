@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqp.active.problem import Problem, Units
-from jaxqp.active.working_set import LEAST_PROXIMAL, Accuracy, Multipliers, Origin
+from jaxqp.active.working_set import LEAST_PROXIMAL, Accuracy, Move, Multipliers, Origin
 from jaxqp.backends.native import NativeMatrices
 from jaxqp.kernels import calls
 from jaxqp.kkt.regularization import Regularization
@@ -157,10 +157,9 @@ class Slots:
             prices = self._gather(seed, problem.prices)
         return work, Multipliers(work.z, change, free, prices, singular > 0)
 
-    def move(self, work: _Work, z: Array, length: Array, leaving: Array) -> _Work:
-        work = work._replace(
-            z=z, excess=(1 - length) * work.excess, moved=work.moved + (z - work.z)
-        )
+    def move(self, work: _Work, move: Move) -> _Work:
+        z, change, length, leaving = move
+        work = work._replace(z=z, excess=(1 - length) * work.excess, moved=work.moved + change)
         if work.resting is not None:
             work = work._replace(resting=self._scatter(work.resting, work.seed, z))
         return lax.cond((leaving > 0).any(), lambda: self._leave(work, leaving), lambda: work)

@@ -21,6 +21,9 @@ from jaxqp.linalg.members import select
 #: A point is exact if its errors, as shares of their terms, are the rounding unit to this power:
 #: about a hundred roundings in float64. Under the user's own atol, the second power will do.
 _EXACT, _CLOSE = 0.87, 0.6
+#: An entry of x below this power of the rounding unit, times the step, is taken for zero. At the tip
+#: of a cone the rows have no other terms, and no noise would be small beside them.
+_LOST = 0.8
 #: A pass gains nothing if its step is this share of the one before, on the same working set.
 _STALLED = 0.3
 _MOST_PASSES = 12
@@ -128,8 +131,9 @@ def run(
             record and observe,
         )  # fmt: skip
         noise, bias = system.accuracy(step.seed)
+        x, lost = last.x + step.dx, jnp.where(stepping, eps**_LOST * step.size, 0)
         point, errors, report = judged(
-            last.x + step.dx,
+            jnp.where(jnp.abs(x) < lost * units.variables, 0, x),
             jnp.where(stepping, step.z, last.origin.z),
             jnp.where(refining, noise * step.size, 0),
             bias * step.dx / units.variables**2,

@@ -166,6 +166,7 @@ def judge(
     # At a solution xᵀPx = -qᵀx - dᵀz. Far out on a ray that fails, or is lost in the rounding of P.
     doubt = jnp.maximum(flat * energy, _GAP_DOUBT * gap)
     on_a_ray = (-linear > flat * spent) & (doubt > pressed - linear)
+    on_a_ray &= x_size * flattest > program.eps**0.5
     objective = quadratic / 2 + linear + penalty
     objective = objective if program.cost.is_quadratic else program.full(program.cost.value)
     tilt, size = reduce(largest(point.gradient, units.variables), largest(inside * program.q))

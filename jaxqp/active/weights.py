@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqp.active.problem import Problem, Units
-from jaxqp.active.working_set import LEAST_PROXIMAL, Accuracy, Multipliers, Origin
+from jaxqp.active.working_set import LEAST_PROXIMAL, Accuracy, Move, Multipliers, Origin
 from jaxqp.kkt import updates
 from jaxqp.kkt.iterative import solve_closely
 from jaxqp.kkt.regularization import Regularization, initial_weights
@@ -142,7 +142,8 @@ class Weights:
         found = Multipliers(work.z, change, free, self.problem.prices, unmet > _UNMET * work.joined)
         return work._replace(seed=seed, dx=dx), found
 
-    def move(self, work: _Work, z: Array, length: Array, leaving: Array) -> _Work:
+    def move(self, work: _Work, move: Move) -> _Work:
+        z, _, _, leaving = move
         working = work.seed.working & (leaving == 0)
         joined = jnp.where(reduce(largest(leaving))[0] > 0, jnp.inf, work.joined)
         return work._replace(seed=work.seed._replace(working=working), z=z, joined=joined)

@@ -44,6 +44,18 @@ class Multipliers(NamedTuple):
     singular: Array
 
 
+class Move(NamedTuple):
+    """The multipliers go the share `length` of their way, to z, and some rows are `leaving`.
+
+    Their `change` is given too, as in a pass that refines, it is lost in the rounding of z.
+    """
+
+    z: Array
+    change: Array
+    length: Array
+    leaving: Array
+
+
 class Accuracy(NamedTuple):
     """What a solve with the seed gets wrong.
 
@@ -86,8 +98,7 @@ class WorkingSet(Protocol):
 
     def direction(self, work: Work, wanted: Array) -> tuple[Work, Multipliers]: ...
 
-    def move(self, work: Work, z: Array, length: Array, leaving: Array) -> Work:
-        """The multipliers have gone this share of their way, to z, and some rows leave."""
+    def move(self, work: Work, move: Move) -> Work: ...
 
     def step(self, work: Work) -> tuple[Work, Array, Array]:
         """dx and C dx, once the multipliers have gone the whole way."""
