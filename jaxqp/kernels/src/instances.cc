@@ -4,7 +4,8 @@
 #include "reductions.h"
 #include "rows/ldl.h"
 #include "rows/scaling.h"
-#include "slots/changes.h"
+#include "slots/joining.h"
+#include "slots/leaving.h"
 #include "slots/solves.h"
 
 namespace jaxqp {

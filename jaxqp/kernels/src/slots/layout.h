@@ -16,11 +16,6 @@ constexpr int kChunk = 4;  // Rows join this many at a time, in one pass over L,
 template <typename T>
 constexpr T kDependent = sizeof(T) == 8 ? 1e-11 : 1e-5;
 
-template <typename T, typename V>
-inline T& Lane(V& v, int lane) {
-  return ((T*)&v)[lane];
-}
-
 // The sizes are n and m, then p and the end of each block of stacked rows, then the number of slots.
 template <typename Seed>
 struct Shape : Seed {
@@ -33,10 +28,11 @@ struct Shape : Seed {
       : Seed(sizes, threads), n(sizes[0]), m(sizes[1]), p(sizes[2]), upper_end(sizes[3]),
         lower_end(sizes[4]), ub_end(sizes[5]), rows(sizes[6]), capacity(sizes[7]), span(capacity | 1) {}
 
-  Row Decode(Index row) const {
-    if (row < upper_end) return {row, 0, 1};
-    if (row < lower_end) return {row - upper_end + p, 0, -1};
-    return row < ub_end ? Row{-1, row - lower_end, 1} : Row{-1, row - ub_end, -1};
+  typename Seed::Row Decode(V row) const {
+    const auto stored = row < T(lower_end), ub = row < T(ub_end), upper = row < T(upper_end);
+    const V one = Seed::All(1), sign = stored ? (upper ? one : -one) : (ub ? one : -one);
+    return {stored ? (upper ? row : row - T(upper_end - p)) : -one,
+            stored ? -one : row - (ub ? Seed::All(lower_end) : Seed::All(ub_end)), row >= 0 ? sign : V{}};
   }
 };
 
@@ -46,8 +42,8 @@ struct Terms {
   using T = typename Seed::T;
   using V = typename Seed::V;
   const Shape<Seed>& shape;
-  V *scales, *M, *U, *row, *pivot, *inverse, *length, *count;
-  Index counts[Seed::kLanes], top = 0;
+  V *scales, *M, *U, *row, *pivot, *inverse, *length, *count, counts{};
+  Index top = 0;
 
   Terms(const Shape<Seed>& shape, T* terms)
       : shape(shape), scales((V*)terms), M(scales + shape.width), U(M + shape.capacity * shape.width),
@@ -58,20 +54,12 @@ struct Terms {
     return shape.width + shape.capacity * (shape.width + shape.span + 4) + 1;
   }
   Terms& Read() {
-    top = 0;
-    for (int lane = 0; lane < Seed::kLanes; ++lane) {
-      const T given = Lane<T>(*count, lane);
-      counts[lane] = given >= 0 && given <= shape.capacity ? Index(given) : 0;
-      top = Max(top, counts[lane]);
-    }
+    counts = Valid(*count, shape.capacity + 1), top = Seed::Most(counts);
     return *this;
   }
-  void Write() {
-    for (int lane = 0; lane < Seed::kLanes; ++lane) Lane<T>(*count, lane) = counts[lane];
-  }
-  Index RowAt(Index slot, int lane) const {
-    const T given = Lane<T>(row[slot], lane);
-    return given >= 0 && given < shape.rows ? Index(given) : 0;
+  V RowAt(Index slot) const { return Valid(row[slot], shape.rows); }
+  static V Valid(V index, Index end) {
+    return Seed::AsNumber(Seed::AsInteger((index >= 0) & (index <= T(end - 1)) ? index : V{}));
   }
   void Clear(Index slot) {
     for (Index j = 0; j < shape.width; ++j) M[slot * shape.width + j] = V{};
@@ -79,35 +67,39 @@ struct Terms {
     row[slot] = V{} - 1, pivot[slot] = inverse[slot] = length[slot] = V{};
   }
 
-  // products[v] = M vectors[v].
+  // products[v] = M vectors[v], which are all zero before `start`.
   template <int kCount>
-  void Times(const V* const* vectors, V* const* products) const {
-    InBands<(kCount > 2 ? 2 : 4)>(0, top, [&](Index first, auto height) __attribute__((always_inline)) {
+  void Times(const V* const* vectors, V* const* products, Index start = 0) const {
+    InBands<(kCount > 2 && kRegisters < 32 ? 2 : 4)>(0, top, [&](Index first, auto height) __attribute__((always_inline)) {
       constexpr int kRows = height.value;
       const V* rows[kRows];
       V sums[kCount][kRows];
       for (int r = 0; r < kRows; ++r) rows[r] = M + (first + r) * shape.width;
-      Seed::Dots(vectors, rows, 0, shape.width, sums);
+      Seed::Dots(vectors, rows, start, shape.width, sums);
       ForEach<kCount, kRows>([&](int v, int r) { products[v][first + r] = sums[v][r]; });
     });
   }
 
-  // Overwrites w with U⁻ᵀ w.
-  void Forward(V* __restrict w) const {
-    InBands<4>(0, top, [&](Index first, auto height) __attribute__((always_inline)) {
+  // Overwrites each of kCount vectors w with U⁻ᵀ w.
+  template <int kCount>
+  void Forward(V* const* vectors) const {
+    constexpr int kHeight = kCount > 2 && kRegisters < 32 ? 2 : 4;
+    InBands<kHeight>(0, top, [&](Index first, auto height) __attribute__((always_inline)) {
       constexpr int kRows = height.value;
       const V* band = U + first * shape.span;
       const Index span = shape.span, last = top;
-      V known[kRows];
-      for (int r = 0; r < kRows; ++r) {
-        known[r] = w[first + r];
-        for (int c = 0; c < r; ++c) known[r] -= band[c * span + first + r] * known[c];
-        w[first + r] = known[r];
-      }
+      V known[kCount][kRows], *w[kCount];
+      ForEach<kCount, kRows>([&](int v, int r) {
+        known[v][r] = (w[v] = vectors[v])[first + r];
+        for (int c = 0; c < r; ++c) known[v][r] -= band[c * span + first + r] * known[v][c];
+        w[v][first + r] = known[v][r];
+      });
+#pragma GCC ivdep
       for (Index j = first + kRows; j < last; ++j) {
-        V value = w[j];
-        for (int r = 0; r < kRows; ++r) value -= band[r * span + j] * known[r];
-        w[j] = value;
+        V values[kCount];
+        for (int v = 0; v < kCount; ++v) values[v] = w[v][j];
+        ForEach<kRows, kCount>([&](int r, int v) { values[v] -= band[r * span + j] * known[v][r]; });
+        for (int v = 0; v < kCount; ++v) w[v][j] = values[v];
       }
     });
   }
@@ -151,22 +143,20 @@ void Reset(Shape<Seed> shape, T* factor, T* terms_out, T* pivots) {
 // The entries of a vector over the rows that belong to the slots, and zero for the free ones.
 template <typename Seed, typename T = typename Seed::T>
 void Gather(Shape<Seed> shape, T* terms_in, T* on_rows, T* on_slots) {
+  using V = typename Seed::V;
   Terms<Seed> terms(shape, terms_in);
-  terms.Read();
-  for (Index k = 0; k < shape.capacity; ++k) ((typename Seed::V*)on_slots)[k] = typename Seed::V{};
-  for (int lane = 0; lane < Seed::kLanes; ++lane)
-    for (Index k = 0; k < terms.counts[lane]; ++k)
-      on_slots[k * Seed::kLanes + lane] = on_rows[terms.RowAt(k, lane) * Seed::kLanes + lane];
+  for (Index k = terms.Read().top; k < shape.capacity; ++k) ((V*)on_slots)[k] = V{};
+  for (Index k = 0; k < terms.top; ++k)
+    ((V*)on_slots)[k] = terms.counts > T(k) ? Seed::Get((V*)on_rows, terms.RowAt(k)) : V{};
 }
 
 // Writes the slots' entries into a vector over the rows, in place.
 template <typename Seed, typename T = typename Seed::T>
 void Scatter(Shape<Seed> shape, T*, T* terms_in, T* on_slots, T* on_rows) {
+  using V = typename Seed::V;
   Terms<Seed> terms(shape, terms_in);
-  terms.Read();
-  for (int lane = 0; lane < Seed::kLanes; ++lane)
-    for (Index k = 0; k < terms.counts[lane]; ++k)
-      on_rows[terms.RowAt(k, lane) * Seed::kLanes + lane] = on_slots[k * Seed::kLanes + lane];
+  for (Index k = 0, top = terms.Read().top; k < top; ++k)
+    Seed::Put((V*)on_rows, terms.RowAt(k), ((V*)on_slots)[k], terms.counts > T(k));
 }
 
 }  // namespace

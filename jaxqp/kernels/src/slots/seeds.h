@@ -7,21 +7,23 @@
 
 #include "lanes/cholesky.h"
 #include "rows/ldl.h"
+#include "slots/members.h"
 
 namespace jaxqp::slots {
 namespace {
 
 // A row of the stacked constraints: ± a stored row of C, ± a unit vector, or with sign 0, none.
-struct Row {
-  Index stored, variable;
-  int sign;
+// The index that does not apply is -1.
+template <typename R>
+struct StackedRow {
+  typename R::V stored, variable, sign;
 };
 
 template <typename R>
-struct InLanes {
+struct InLanes : Members<R> {
   using T = typename R::T;
   using V = typename R::V;
-  static constexpr int kLanes = R::kCount;
+  using Row = StackedRow<R>;
   lanes::Shape<R> shape;
   Index width;  // of a vector over the variables
 
@@ -37,20 +39,20 @@ struct InLanes {
   void Load(const V* vector, V* padded) const {
     for (Index j = 0; j < width; ++j) padded[j] = vector[j];
   }
-  void LoadRows(T* values, const Row* rows, V* to) const {
-    const V* C = shape.C(values);
-    for (Index j = 0; j < width; ++j) to[j] = V{};
-    for (int lane = 0; lane < kLanes; ++lane) {
-      const Row row = rows[lane];
-      if (row.sign == 0) continue;
-      if (row.stored < 0) {
-        to[row.variable][lane] = row.sign;
-        continue;
-      }
-      const V *from = C + row.stored * width;
-      V sign{};
-      sign[lane] = row.sign;
-      for (Index j = 0; j < width; ++j) to[j] += sign * from[j];
+  void LoadRow(T* values, const Row& row, V* __restrict to) const {
+    V place{};
+    for (Index j = 0; j < width; ++j, place += 1) to[j] = row.variable == place ? row.sign : V{};
+    if (!this->Any(row.stored >= 0)) return;
+    const auto stored = this->AsInteger(Max(V{}, row.stored));
+    const V sign = row.stored >= 0 ? row.sign : V{}, *from[R::kCount];
+    decltype(stored + 0) lanes;
+    for (int lane = 0; lane < R::kCount; ++lane)
+      from[lane] = shape.C(values) + stored[lane] * width, lanes[lane] = lane;
+    for (Index j = 0; j < width; ++j) {
+      V entry = from[0][j];
+#pragma GCC unroll 16
+      for (int lane = 1; lane < R::kCount; ++lane) entry = lanes == lane ? from[lane][j] : entry;
+      to[j] += sign * entry;
     }
   }
   template <int kCount>
@@ -76,10 +78,10 @@ struct InLanes {
 };
 
 template <typename R>
-struct Alone {
+struct Alone : Members<Number<typename R::T>> {
   using T = typename R::T;
   using V = T;
-  static constexpr int kLanes = 1;
+  using Row = StackedRow<Number<T>>;
   rows::Shape<R> shape;
   Index width;
 
@@ -93,13 +95,13 @@ struct Alone {
       pivots[j] = factors.pivots[j], scales[j] = Root(factors.inverses[j]);
   }
   void Load(const T* vector, T* padded) const { shape.Pad(vector, padded); }
-  void LoadRows(T* values, const Row* row, T* __restrict to) const {
-    if (row->stored < 0) {
-      shape.Clear(to)[row->variable] = row->sign;
+  void LoadRow(T* values, Row row, T* __restrict to) const {
+    if (row.stored < 0) {
+      shape.Clear(to)[Index(Max(T(0), row.variable))] = row.sign;
       return;
     }
-    const T *from = shape.C(values)[row->stored], sign = row->sign;
-    for (Index j = 0; j < width; ++j) to[j] = sign * from[j];
+    const T* from = shape.C(values)[Index(row.stored)];
+    for (Index j = 0; j < width; j += R::kCount) R::At(to + j) = row.sign * R::At(from + j);
   }
   template <int kCount>
   void Forward(T* factor, const T* scales, T* const* vectors, Index first) const {

@@ -26,14 +26,11 @@ void Dual(Shape<Seed> shape, T* terms_in, T* excess, T* change_out, T* singular)
   Terms<Seed> terms(shape, terms_in);
   V* change = (V*)change_out;
   for (Index k = 0; k < shape.capacity; ++k) change[k] = ((V*)excess)[k];
-  terms.Read().Forward(change);
+  terms.Read().template Forward<1>(&change);
   for (Index k = 0; k < terms.top; ++k) change[k] *= terms.inverse[k];
   terms.Backward(change);
-  for (int lane = 0; lane < Seed::kLanes; ++lane) {
-    const Index last = terms.counts[lane] - 1;
-    singular[lane] = last >= 0 && Lane<T>(terms.pivot[last], lane) <
-                                      T(1e-2) * kDependent<T> * Lane<T>(terms.length[last], lane);
-  }
+  const V last = Max(V{}, terms.counts - 1), least = T(1e-2) * kDependent<T> * Seed::Get(terms.length, last);
+  *(V*)singular = (terms.counts > 0) & (Seed::Get(terms.pivot, last) < least) ? Seed::All(1) : V{};
 }
 
 // Brings u up to date for multipliers that have `moved`, and gives dx = -L⁻ᵀ u and its product with
