@@ -19,7 +19,7 @@ from jaxqp import Status
 SOLVABLE = ("definite", "stiff", "sparse", "bounds", "semidefinite", "linear", "degenerate")
 KINDS = (*SOLVABLE, "infeasible", "unbounded")
 OUTCOMES = ("right", "undecided", "false status", "wrong x", "wrong gradient", "inexact")
-LEAST_SINGULAR_VALUE = 0.05  # of the KKT matrix, so that rounded data still determines x
+LEAST_SINGULAR_VALUE = 0.02  # of the KKT matrix, so that rounded data still determines x
 BLOCK = 32  # members are drawn so many at a time, so that a larger count only adds to them
 
 
@@ -40,7 +40,7 @@ class Shape(NamedTuple):
         return np.pad(np.kron(chain, np.ones((rows, self.width))), ((0, 0), (0, 1))) > 0
 
 
-DENSE, CHAIN = Shape(1, 8, 3, 12), Shape(16, 4, 1, 3)
+DENSE, CHAIN = Shape(1, 8, 3, 12), Shape(32, 3, 1, 3)
 
 
 class Setup(NamedTuple):
@@ -106,11 +106,11 @@ class Batch(NamedTuple):
 
 
 def matvec(matrices, vectors):
-    return np.einsum("bij,bj->bi", matrices, vectors)
+    return (matrices @ vectors[..., None])[..., 0]
 
 
 def vecmat(vectors, matrices):
-    return np.einsum("bi,bij->bj", vectors, matrices)
+    return (vectors[:, None] @ matrices)[:, 0]
 
 
 def join(batches):
@@ -148,14 +148,21 @@ def plant(rng, kind, setup):
         for M in (F, A, G[:, :2]):
             M[..., 0] -= matvec(M, ray)
     P, C = F.mT @ F, np.concatenate([A, G, np.tile(np.eye(n), (BLOCK, 1, 1))], axis=1)
+    P = (P + np.eye(n)[None] * (kind == "definite")) / 4
     P[:, -1, -1] = kind != "linear"
 
-    # The rows that carry a multiplier, which in a linear program must hold the last variable too.
+    # The rows that carry a multiplier: enough to hold x where P is flat, and then some more.
     x, solvable = whole(-8, 8, n) / 4 * chance(0.8, n), kind in SOLVABLE
-    flat = n - np.linalg.matrix_rank(P)
-    count = rng.integers(flat, n + 1) if solvable else np.zeros(BLOCK)
-    first = in_A | ((rows == rows[-1]) & (kind == "linear"))
-    held = _independent(rng, C, first, ~spare & (not setup.smoothing), count)
+    curvatures, axes = np.linalg.eigh(P)
+    curved = (axes * (curvatures > 2 * LEAST_SINGULAR_VALUE)[:, None]).mT[:, ::-1]
+    first, allowed = (
+        in_A | ((rows == rows[-1]) & (kind == "linear")),
+        ~spare & (not setup.smoothing),
+    )
+    held = np.zeros((BLOCK, len(rows)), bool)
+    if solvable:
+        needed = _independent(rng, C, curved, held | first, allowed, n, 0.3)
+        held = _independent(rng, C, 0 * P, needed | first, allowed, whole(0, n), 1e-9)
     sign = rng.choice([-1, 1], held.shape)
     touching = held | in_A | (chance(0.3 * (kind == "degenerate"), len(rows)) & ~spare)
     z = held * sign * whole(1, 8, len(rows)) / 4
@@ -223,16 +230,19 @@ def plant(rng, kind, setup):
     return Batch(*problem, *answer, np.ones(BLOCK, bool)).take(kept)
 
 
-def _independent(rng, C, first, allowed, count):
-    """The rows `first`, then others up to `count`, each well outside the span of those before."""
-    members, basis = np.arange(len(C)), np.zeros((len(C), C.shape[2], C.shape[2]))
-    taken, rank = np.zeros(C.shape[:2], bool), np.zeros(len(C), int)
-    for row in np.argsort(rng.random(taken.shape) - first[None], axis=1).T:
+def _independent(rng, C, basis, first, allowed, count, least):
+    """Rows that extend an orthonormal `basis`: those that go `first`, then others up to `count`.
+
+    The first need only the share `least` of their length to be outside the span of those before.
+    """
+    members, basis = np.arange(len(C)), basis.copy()
+    taken, rank = np.zeros(first.shape, bool), basis.any(axis=2).sum(axis=1)
+    for row in np.argsort(rng.random(first.shape) - first, axis=1).T:
         normal = C[members, row]
         rest = normal - vecmat(matvec(basis, normal), basis)
-        length = np.linalg.norm(rest, axis=1)
-        apart = allowed[row] & (rank < count) & (length > 0.3 * np.linalg.norm(normal, axis=1))
-        takes = apart | (first[row] & (length > 1e-9))
+        length, whole = np.linalg.norm(rest, axis=1), np.linalg.norm(normal, axis=1)
+        others = allowed[row] & (rank < count) & (length > 0.4 * whole)
+        takes = np.where(first[members, row], length > least * whole, others)
         basis[takes, rank[takes]] = rest[takes] / length[takes, None]
         taken[members, row], rank = takes, rank + takes
     return taken
