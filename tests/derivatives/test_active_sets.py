@@ -51,7 +51,6 @@ UNIQUE = {
     "condition 1e10": ({"curvatures": spectrum(1e-10, 5), **FEW_ROWS}, 1e-3, None),
     "rows 1e-2 apart": ({"edit": parallel(1e-2)}, 1e-8, 1e-3),
     "rows 1e-5 apart": ({"edit": parallel(1e-5)}, 1e-3, None),
-    "duplicate rows": ({"edit": parallel(0)}, 1e-6, None),
 }
 
 
@@ -74,15 +73,31 @@ def test_tangents_match_numpy(case, dtype):
     assert errors(multipliers(found), dz).max() < tolerances[dtype == np.float32]
 
 
+@pytest.mark.both_routes
+def test_of_duplicate_rows_the_derivative_holds_the_one_that_has_the_multiplier():
+    problems, truths = plant_batch(edit=parallel(0))
+    changes = directions(problems)
+    solution, found = push(problems, changes)
+    z = multipliers(outputs(solution))
+    assert solution.solved.all() and (np.count_nonzero(z[:, 1:3], axis=1) == 1).all()
+    held = truths | {"z": z, "sides": truths["sides"] * (z != 0)}
+    dx, dz = expected_changes(problems, held, changes)
+    assert errors(found["x"], dx).max() < 1e-9 and errors(multipliers(found), dz).max() < 1e-9
+
+
 def paired(first, second):
     products = (first[name] * second[name] for name in first)
     return sum(product.reshape(len(product), -1).sum(axis=1) for product in products)
 
 
 @pytest.mark.both_routes
-@pytest.mark.parametrize("case", ["regular", "vertex of an LP", "weakly active", "duplicate rows"])
-def test_reverse_mode_is_the_transpose(case, optimized):
-    problems, _ = plant_batch(**UNIQUE[case][0])
+@pytest.mark.parametrize(
+    "options",
+    [{}, UNIQUE["vertex of an LP"][0], {"edit": weak}, {"edit": parallel(0)}],
+    ids=["regular", "vertex of an LP", "weakly active", "duplicate rows"],
+)
+def test_reverse_mode_is_the_transpose(options, optimized):
+    problems, _ = plant_batch(**options)
     changes = directions(problems)
     _, tangents = push(problems, changes)
     weights = directions(tangents)
@@ -191,7 +206,7 @@ def warm_tangents(problems, changes, warm_start):
     return jax.jvp(layer, (problems,), (changes,), has_aux=True)[1:]
 
 
-@pytest.mark.parametrize("edit", [None, weak])
+@pytest.mark.parametrize("edit", [None, weak, parallel(0)])
 def test_warm_starts_change_no_derivative(edit):
     problems, _ = plant_batch(edit=edit)
     changes = directions(problems)

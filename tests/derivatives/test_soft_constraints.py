@@ -173,8 +173,8 @@ def test_smoothed_derivatives_in_float32(price, smoothing, curvatures):
     assert errors(found["x"], push(problems, changes)[1]["x"]).max() < 1e-3 / smoothing
 
 
-def both_smoothings(problems, smoothing, elastic):
-    changes = directions(with_options(problems))
+def both_smoothings(problems, smoothing, elastic, only=None):
+    changes = directions(with_options(problems), only=only)
     renamed = {name.replace("smoothing", "gradient_smoothing"): changes[name] for name in changes}
     return (
         push(with_options(problems, elastic, smoothing, "gradient_smoothing"), renamed),
@@ -197,7 +197,9 @@ def test_without_a_central_path_gradient_smoothing_gives_the_exact_derivative():
     for name in ("P", "G", "A"):
         problems[name][:, :, -1] = 0
     problems["P"][:, -1], problems["q"][:, -1], problems["ub"][:, -1] = 0, 0, np.inf
-    (found, tangents), (_, slopes), (central, _) = both_smoothings(problems, 0.1, np.inf)
+    # Its value is not unique, so only changes that it does not multiply have one derivative.
+    vectors = "q", "h", "h_lower", "b", "lb", "ub"
+    (found, tangents), (_, slopes), (central, _) = both_smoothings(problems, 0.1, np.inf, vectors)
     pathless = found.solved & ~central.solved
     assert pathless.any()
     assert errors(tangents["z"], slopes["z"])[pathless].max() < 1e-7

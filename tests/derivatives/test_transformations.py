@@ -9,7 +9,7 @@ import pytest
 from planted import plant
 
 import jaxqp
-from jaxqp.kkt.operator import Operator
+from jaxqp.derivatives import linear
 
 #: x₁ ≤ 1 binds with a multiplier of 2. The other blocks are present but idle.
 BASE = {
@@ -66,9 +66,9 @@ def test_a_vertex_is_flat_unless_smoothed(smoothing, x, slope):
     assert -jacobian["x"]["q"][0, 0] == pytest.approx(slope, abs=1e-6)
 
 
-def test_duplicate_rows_share_a_gradient():
+def test_the_first_of_duplicate_rows_gets_the_gradient():
     _, jacobian, _ = derivatives(G=[[1, 0], [1, 0]], h=[1, 1])
-    np.testing.assert_allclose(jacobian["x"]["h"], [[0.5, 0.5], [0, 0]], atol=1e-7)
+    np.testing.assert_allclose(jacobian["x"]["h"], [[1, 0], [0, 0]], atol=1e-7)
 
 
 def test_a_flat_direction_stays_still():
@@ -126,24 +126,19 @@ def test_nestings_match_a_closed_form(transform):
 
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
 def test_a_jacobian_factors_once(jacobian, monkeypatch):
-    """Counts the factorizations as they run, on a group that holds one problem."""
-    counts, factor = collections.Counter(), Operator.factor
+    """Counts the derivative's factorizations as they run, on a group that holds one problem."""
+    counts, factor = collections.Counter(), linear._factor
 
-    def counted(self, diagonal, weights):
+    def counted(operator, diagonal, *rest):
         jax.debug.callback(lambda: counts.update(members=diagonal.shape[1]))
-        return factor(self, diagonal, weights)
+        return factor(operator, diagonal, *rest)
 
-    monkeypatch.setattr(Operator, "factor", counted)
+    monkeypatch.setattr(linear, "_factor", counted)
     problem, _ = plant(np.random.default_rng(0), n=9)
-
-    def layer(q):
-        solution = jaxqp.solve(**problem | {"q": q}, method=jaxqp.Mehrotra())
-        return solution.x, solution.factorizations
-
-    matrix, in_the_solve = jax.jit(jacobian(layer, has_aux=True))(problem["q"])
+    matrix = jax.jit(jacobian(lambda q: jaxqp.solve(**problem | {"q": q}).x))(problem["q"])
     jax.effects_barrier()
     assert np.linalg.matrix_rank(matrix, tol=1e-9) == 3
-    assert counts["members"] == in_the_solve + 1
+    assert counts["members"] == 1
 
 
 def test_memory_for_the_backward_pass_does_not_grow_with_iterations():

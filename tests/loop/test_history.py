@@ -16,7 +16,7 @@ def test_each_member_has_one_entry_for_each_of_its_iterations():
         history, count = solution.history, solution.iterations + 1
         assert np.isfinite(history.gap).tolist() == [True] * count + [False] * (21 - count)
         assert history.factored.sum() == solution.factorizations
-        assert not history.updated.any()
+        assert (history.updated != history.factored)[1:count].all()
         lengths = np.concatenate([history.primal_step[1:count], history.dual_step[1:count]])
         assert ((lengths > 0) & (lengths <= 1)).all()
         x = history.x[:count]

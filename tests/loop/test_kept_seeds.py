@@ -65,14 +65,11 @@ def test_a_sparse_seed_serves_while_the_active_set_stays():
     assert again.iterations == 1 and again.factorizations == 0
 
 
-@pytest.mark.parametrize(
-    ("name", "change", "reused"), [("P", 1e-7, True), ("P", 1e-1, False), ("G", 1e-4, False)]
-)
-def test_for_changed_matrices_a_seed_is_a_preconditioner_while_that_pays(name, change, reused):
+@pytest.mark.parametrize(("name", "change"), [("P", 1e-7), ("P", 1e-1), ("G", 1e-4)])
+def test_changed_matrices_are_factored_once_on_the_old_active_set(name, change):
     moved = PROBLEM | {name: PROBLEM[name] * (1 + change)}
     again = solve(moved, first())
-    assert is_right(moved, again) and again.iterations > 0
-    assert (again.factorizations == 0) == reused
+    assert is_right(moved, again) and again.factorizations == 1
 
 
 @pytest.mark.both_routes
@@ -153,9 +150,9 @@ def test_members_that_share_their_matrices_share_a_seed():
     assert (nonconvex.status[1:] == Status.NONCONVEX).all()
 
 
-def test_a_shared_seed_saves_each_member_a_factorization():
+def test_a_shared_seed_gives_the_answers_of_separate_ones():
     costs = PROBLEM["q"][None] + np.random.default_rng(0).normal(size=(40, SIZES[0]))
     shared = jaxqp.solve(**PROBLEM | {"q": costs})
     copied = jaxqp.solve(**PROBLEM | {"q": costs, "P": np.stack([PROBLEM["P"]] * 40)})
     np.testing.assert_allclose(shared.x, copied.x, atol=1e-9)
-    assert shared.factorizations.mean() < copied.factorizations.mean() - 0.5
+    assert (shared.factorizations <= copied.factorizations).all()

@@ -70,6 +70,7 @@ def test_the_reported_residuals_are_those_of_the_returned_vectors():
         problem, _ = awkward.feasible(rng, "plain")
         solution = jaxqp.solve(**problem, max_iter=1)
         assert (solution.status, solution.iterations) == (int(Status.MAX_ITER), 1)
+        assert (problem["lb"] <= solution.x).all() and (solution.x <= problem["ub"]).all()
         reported = solution.primal_residual, solution.dual_residual, solution.gap
         np.testing.assert_allclose(reported, residuals(problem, solution), rtol=1e-9, atol=1e-12)
 
