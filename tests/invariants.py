@@ -78,8 +78,9 @@ class Batch(NamedTuple):
     Attributes:
         x, unit: The solution, and what an error in each of its entries is measured in.
         slack: The rows that are clear of their limits.
-        weight, dq, dlimit, slope: If q and both limits move at these rates, weightᵀx has this slope.
+        weight, dq, dlimit, slope: If q and the limits move at these rates, weightᵀx has this slope.
         steepness: The sum of the magnitudes of the terms in that slope.
+        reach: The shift whose terms would be as large as the conflict or the slope of the ray.
         exact: Whether the data is meant to be exact in the type that it is given in.
     """
 
@@ -99,6 +100,7 @@ class Batch(NamedTuple):
     dlimit: np.ndarray
     slope: np.ndarray
     steepness: np.ndarray
+    reach: np.ndarray
     exact: np.ndarray
 
     def take(self, index):
@@ -195,17 +197,21 @@ def plant(rng, kind, setup):
     values, q = matvec(C, x), -matvec(P, x) - vecmat(z, C)
     lower, upper = values - room[:, 0], values + room[:, 1]
 
-    status = Status.SOLVED
+    status, reach = Status.SOLVED, np.full(BLOCK, np.inf)
     if kind == "infeasible":  # Two rows, an equality and a bound add up to the opposite of a third.
         mixed, mixture = [p, p + 1, 0, p + m], whole(0, 2, 4) + np.array([[1, 0, 0, 0]])
         upper[:, mixed] = np.where(upper < np.inf, upper, values + 1)[:, mixed]
         C[:, p + 2], lower[:, p + 2] = -vecmat(mixture, C[:, mixed]), -np.inf
-        upper[:, p + 2] = -np.vecdot(mixture, upper[:, mixed]) - whole(1, 4) / 2
+        conflict = whole(1, 4) / 2
+        upper[:, p + 2] = -np.vecdot(mixture, upper[:, mixed]) - conflict
+        reach = conflict / (1 + 4 * vecmat(mixture, abs(C[:, mixed])).sum(axis=1))
         status = Status.PRIMAL_INFEASIBLE
     if kind == "unbounded":
         rates = matvec(C, ray)
         lower[rates < 0], upper[rates > 0] = -np.inf, np.inf
-        q[:, 0] -= np.vecdot(q, ray) + 2 ** whole(-5, 1)
+        fall = 2 ** whole(-5, 1)
+        q[:, 0] -= np.vecdot(q, ray) + fall
+        reach = fall / (1 + matvec(abs(np.concatenate([P, 16 * A], axis=1)), abs(ray)).sum(axis=1))
         status = Status.DUAL_INFEASIBLE
 
     # The slope, from the optimality conditions. A row that only touches is moved along with x.
@@ -227,7 +233,7 @@ def plant(rng, kind, setup):
     slopes = np.vecdot(weight, dx), 1 + np.vecdot(abs(adjoint.T), abs(rhs))
     problem = P, q, C, lower, upper, price, kappa, np.full(BLOCK, int(status))
     answer = x, np.ones_like(x), ~touching, weight, dq, dlimit, *slopes
-    return Batch(*problem, *answer, np.ones(BLOCK, bool)).take(kept)
+    return Batch(*problem, *answer, reach, np.ones(BLOCK, bool)).take(kept)
 
 
 def _independent(rng, C, basis, first, allowed, count, least):
@@ -249,8 +255,12 @@ def _independent(rng, C, basis, first, allowed, count, least):
 
 
 def _large(rng, batch, dtype, size):
-    """Whole numbers, up to nearly the largest that leave the data exact and x its digits."""
+    """Whole numbers, up to nearly the largest that leave the data exact and x its digits.
+
+    A conflict or a slope stays above 100 roundings of its terms, as a smaller one could be rounding.
+    """
     bits = rng.integers(3, 11 if dtype == np.float32 else 23, (len(batch.q), 1))
+    bits = np.minimum(bits, np.log2(batch.reach[:, None] / (100 * np.finfo(dtype).eps)))
     return np.round(2.0**bits * rng.uniform(-1, 1, (len(batch.q), size)))
 
 
@@ -462,7 +472,7 @@ def _starts(solve, given, weight):
 
 def judge(setup, batch, dtype, compute_dtype=None):
     """One of `OUTCOMES` for each member, its errors in x and in the slope, and the solutions."""
-    (_, p, m), solve = setup.shape.sizes, _solver(setup, compute_dtype)
+    p, solve = setup.shape.sizes[1], _solver(setup, compute_dtype)
     given, weight = arguments(setup, batch, dtype), batch.weight.astype(dtype)
     start = _starts(solve, given, weight) if setup.warm else None
     gradient, found = jax.device_get(solve(given, weight, start))

@@ -1,4 +1,4 @@
-"""Solves from a seed and its updates of rank one, against NumPy on the matrix that they stand for."""
+"""Solves from a seed and its updates of rank one, against NumPy on the changed matrix."""
 
 import explicit
 import jax
