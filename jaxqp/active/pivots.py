@@ -22,7 +22,7 @@ from jaxqp.linalg.members import select
 from jaxqp.linalg.reductions import dot, largest, reduce
 
 #: A row is violated if it is beyond its limit by this many roundings of its terms.
-_ROUNDINGS = 16
+_ROUNDINGS = 2
 #: What the working set's conditioning may multiply the noise in a row that depends on it by.
 _DEPENDENT_NOISE = 1e3
 #: Later rows rank lower by up to this share, so that rounding does not decide between equals.

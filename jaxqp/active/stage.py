@@ -145,7 +145,7 @@ def run(
         trusted = sound & ~errors.on_a_ray
         loosest = jnp.maximum(errors.held, errors.dual)
         exact = (loosest <= rounding) & (errors.bias <= 2 * eps)
-        exact &= errors.free <= jnp.where(refining, demands.consistency, rounding)
+        exact &= errors.free <= jnp.where(refining, demands.consistency, 2 * eps)
         passable = jnp.maximum(errors.held, errors.free) <= demands.consistency
         settled = (errors.dual <= rounding) & (errors.bias <= 8 * eps)
         blurred = (errors.dual <= 4 * demands.shift) | (errors.slope <= 32 * demands.blur)
