@@ -25,6 +25,7 @@ from jaxqp.linalg.reductions import dot, largest, reduce
 _ROUNDINGS = 2
 #: What the working set's conditioning may multiply the noise in a row that depends on it by.
 _DEPENDENT_NOISE = 1e3
+_PROGRESS = 0.7
 #: Later rows rank lower by up to this share, so that rounding does not decide between equals.
 _TIE_BREAK = 1e-6
 
@@ -37,7 +38,7 @@ class Rules(NamedTuple):
 
     Attributes:
         singly: Whether rows must join one at a time, which keeps the working set independent.
-        consistency: The share of its terms by which a dependent row may be violated.
+        consistency: The share of their terms by which dependent rows may conflict.
     """
 
     singly: Array
@@ -72,7 +73,7 @@ class Pivoted(NamedTuple):
 
 
 class _State(NamedTuple):
-    """`swapped` is how many rows changed in the last block, or 0 once they change one by one."""
+    """The next block must change fewer rows than `swapped`, which is 0 once they change singly."""
 
     work: Work
     dx: Array
@@ -101,6 +102,11 @@ def pivot(
     order = jnp.arange(len(origin.slack), dtype=jnp.int32)[:, None].astype(pull.dtype)
     priority = (1 - _TIE_BREAK / max(len(order), 1) * order) / units.rows
 
+    # A dependent inequality can take the place of another row. An equality cannot.
+    tolerated = program.full(_DEPENDENT_NOISE * program.eps)
+    if problem.has_equalities:
+        tolerated = jnp.where(program.equality, rules.consistency, tolerated)
+
     def size_of(dx: Array) -> Array:
         return jnp.maximum(pull, reduce(largest(dx / units.variables))[0])
 
@@ -115,7 +121,7 @@ def pivot(
         state = state._replace(
             work=system.move(work, move),
             ray=jnp.where(conflict, found.change, state.ray),
-            running=state.running & ~conflict & (state.tally.budget > 0),
+            running=state.running & ~conflict & (in_blocks | (state.tally.budget > 0)),
             arrived=(left == 0) | in_blocks,
             conflict=state.conflict | conflict,
             tally=state.tally._replace(
@@ -135,8 +141,8 @@ def pivot(
         excess, size = Cdx - origin.slack, size_of(dx)
         wrong = problem.violation(excess, system.on_rows(work) if problem.has_resting else None)
         rounding = _ROUNDINGS * program.eps * origin.terms + noise * size * units.rows
-        blur = jnp.maximum(_DEPENDENT_NOISE * noise, rules.consistency) * size
-        forced = wrong - (rules.consistency * origin.terms + blur * units.rows)
+        blur = jnp.maximum(_DEPENDENT_NOISE * noise, tolerated) * size
+        forced = wrong - (tolerated * origin.terms + blur * units.rows)
         scores = jnp.where(wrong > rounding, wrong * priority, 0)
         if observe is not None:
             record = observe(tally.record, looking, tally.rounds, dx, system.on_rows(work))
@@ -148,12 +154,15 @@ def pivot(
         )
         changed = joined + left
         complete = looking & (changed == 0)
+        # Where there are no single pivots to go on with, slow progress is not worth its cost.
+        swapped = jnp.where(tally.budget > 0, changed, jnp.ceil(changed * _PROGRESS))
+        swapped = jnp.where(changed < state.swapped, swapped, 0)
         return state._replace(
             work=work,
             dx=jnp.where(looking, dx, state.dx),
-            running=state.running & ~complete,
+            running=state.running & ~complete & (swapped + tally.budget > 0),
             arrived=jnp.zeros_like(looking),
-            swapped=jnp.where(changed < state.swapped, changed, 0),
+            swapped=swapped,
             complete=state.complete | complete,
             tally=tally._replace(
                 rounds=tally.rounds + (joined > 0).astype(dx.dtype), changes=tally.changes + joined
@@ -165,9 +174,13 @@ def pivot(
     ray = jnp.zeros_like(work.z)
     start = _State(work, jnp.zeros_like(program.q), ray, wanted, no, swapped, no, no, tally)
     end = lax.while_loop(lambda state: state.running.any(), advance, start)
-    z = select(end.conflict, system.on_rows(end.work, end.ray), system.on_rows(end.work))
+    # Rows that conflict by no more than their rounding are as good as met.
+    ray = system.on_rows(end.work, end.ray)
+    support, terms = reduce(dot(ray, origin.slack), dot(jnp.abs(ray), origin.terms))
+    conflict = end.conflict & (-support > rules.consistency * terms)
+    z, complete = select(conflict, ray, system.on_rows(end.work)), end.complete | end.conflict
     seed = system.seed_of(end.work)
-    return Pivoted(seed, end.dx, z, size_of(end.dx), end.complete, end.conflict, end.tally)
+    return Pivoted(seed, end.dx, z, size_of(end.dx), complete & ~conflict, conflict, end.tally)
 
 
 def _ratio_test(found: Multipliers, moving: Array, in_blocks: Array) -> tuple[Move, Array]:
@@ -185,6 +198,9 @@ def _ratio_test(found: Multipliers, moving: Array, in_blocks: Array) -> tuple[Mo
     blocking = jnp.where(in_blocks, 1, jnp.maximum(steepest, 1))
     length = jnp.where(moving & ~conflict, 1 / blocking, 0)
     leaving = (rate >= blocking) & (rate > 1)
+    if found.newest is not None:  # The row that closes a conflict leaves the others independent.
+        leaving |= conflict & found.newest
+        limit = jnp.where(conflict, 0, limit)
     change = jnp.where(leaving, limit - z, length * change)
     z = jnp.where(leaving, limit, z + change)
     return Move(z, change, length, leaving.astype(z.dtype)), conflict

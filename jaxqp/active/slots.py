@@ -155,7 +155,9 @@ class Slots:
             free = seed.terms[end - self.capacity : end] < problem.program.layout.p
         if problem.prices is not None:
             prices = self._gather(seed, problem.prices)
-        return work, Multipliers(work.z, change, free, prices, singular > 0)
+        places = jnp.arange(1, self.capacity + 1, dtype=jnp.int32)[:, None].astype(change.dtype)
+        newest = places == seed.terms[-1:]
+        return work, Multipliers(work.z, change, free, prices, newest, singular > 0)
 
     def move(self, work: _Work, move: Move) -> _Work:
         z, change, length, leaving = move

@@ -24,8 +24,9 @@ _EXACT, _CLOSE = 0.87, 0.6
 #: An entry of x below this power of the rounding unit, times the step, is taken for zero. At the tip
 #: of a cone the rows have no other terms, and no noise would be small beside them.
 _LOST = 0.8
-#: A pass gains nothing if its step is this share of the one before, on the same working set.
-_STALLED = 0.3
+#: A pass gains nothing if its step is this share of the one before, on the same working set,
+#: and may be along a ray if it is the second share.
+_STALLED, _DRIFTING = 0.3, 0.9
 _MOST_PASSES = 12
 
 #: Given the record so far, who has reached a point, their round, and the point, it gives the next.
@@ -49,6 +50,7 @@ class Demands(NamedTuple):
         flat: The share of P's diagonal below which curvature may be nothing but rounding.
         blur, shift: The share by which rounding has blurred a singular P, and made it indefinite.
             Along its null space there is then no exact solution to be near, or none at all.
+        wary: Whether the guess comes from elsewhere, and may have run off along a ray.
     """
 
     atol: Array
@@ -58,6 +60,7 @@ class Demands(NamedTuple):
     flat: Array
     blur: Array
     shift: Array
+    wary: Array
 
 
 class Ending(NamedTuple):
@@ -69,6 +72,7 @@ class Ending(NamedTuple):
         passable: Such a point is as near as the precision of the data or the tolerance asks.
         within: It meets the tolerances.
         biased, broken: The proximal term held it back; or the factor or the step was unsound.
+        drifting: Its steps go on unabated, as they would along a ray.
         inflated: Dependent rows have blown the multipliers up.
         conflict: z is a combination of rows that no point can meet.
     """
@@ -79,15 +83,17 @@ class Ending(NamedTuple):
     within: Array
     biased: Array
     broken: Array
+    drifting: Array
     inflated: Array
     conflict: Array
 
 
 class Result(NamedTuple):
-    """`touching` has the inequalities at their limit, and `size` is that of the last step."""
+    """`touching` has the inequalities at their limit, and `size` is that of the last step, dx."""
 
     seed: Seed
     x: Array
+    dx: Array
     origin: Origin
     touching: Array | None
     report: Report
@@ -115,10 +121,6 @@ def run(
     """`seed` holds the rows of the guess. With `touching`, the result has that mask."""
     program, eps = problem.program, problem.program.eps
 
-    def judged(x: Array, z: Array, noise: Array, bias: Array) -> tuple[Any, verify.Errors, Report]:
-        point = verify.evaluate(problem, x, z)
-        return point, *verify.judge(problem, units, point, demands[:2], demands.flat, noise, bias)
-
     def one_pass(last: Result) -> Result:
         def observe(so_far: Any, who: Array, round: Array, dx: Array, z: Array) -> Any:
             assert record is not None
@@ -132,24 +134,25 @@ def run(
         )  # fmt: skip
         noise, bias = system.accuracy(step.seed)
         x, lost = last.x + step.dx, jnp.where(stepping, eps**_LOST * step.size, 0)
-        point, errors, report = judged(
-            jnp.where(jnp.abs(x) < lost * units.variables, 0, x),
-            jnp.where(stepping, step.z, last.origin.z),
-            jnp.where(refining, noise * step.size, 0),
-            bias * step.dx / units.variables**2,
-        )
+        x = jnp.where(jnp.abs(x) < lost * units.variables, 0, x)
+        point = verify.evaluate(problem, x, jnp.where(stepping, step.z, last.origin.z))
+        arrival = verify.Arrival(step.dx, jnp.where(refining, noise * step.size, 0), bias)
+        errors, report = verify.judge(problem, units, point, demands[:2], demands.flat, arrival)
 
         # In a pass that refines, a row is left violated only if it depends on the working set.
         rounding, finite = eps**_EXACT, jnp.isfinite(report.gap)
         sound = step.complete & finite & ~errors.inflated
         trusted = sound & ~errors.on_a_ray
         loosest = jnp.maximum(errors.held, errors.dual)
-        exact = (loosest <= rounding) & (errors.bias <= 2 * eps)
+        biased = ~(errors.bias <= 2 * eps)
+        exact = (loosest <= rounding) & ~biased
         exact &= errors.free <= jnp.where(refining, demands.consistency, 2 * eps)
+        drifting = errors.on_a_ray | (biased & (step.size > _DRIFTING * last.size))
         passable = jnp.maximum(errors.held, errors.free) <= demands.consistency
         settled = (errors.dual <= rounding) & (errors.bias <= 8 * eps)
         blurred = (errors.dual <= 4 * demands.shift) | (errors.slope <= 32 * demands.blur)
-        passable &= settled | blurred
+        passable &= (settled & ~drifting) | blurred
+        passable &= errors.within | (errors.plain <= demands.consistency)
         if demands.own_tolerance:
             exact |= jnp.maximum(loosest, errors.free) <= eps**_CLOSE
             passable |= errors.within
@@ -162,22 +165,26 @@ def run(
             stalled=stalled,
             passable=stalled & trusted & passable,
             within=trusted & errors.within,
-            biased=errors.bias > 2 * eps,
+            biased=biased,
             broken=~(system.is_sound(step.seed) & finite),
+            drifting=stalled & drifting,
             inflated=errors.inflated,
             conflict=step.conflict,
         )
+        # From the origin, passes reach a solution that is far out, or show the ray that leads there.
+        disowned = ~stepping & errors.far_out & demands.wary & ~verify.is_origin(last.x, last.x)
         origin = point.as_origin()._replace(z=jnp.where(step.conflict, step.z, point.z))
         after = last._replace(
             seed=None,
-            x=point.x,
+            x=jnp.where(disowned, 0, point.x),
+            dx=step.dx,
             origin=origin,
             touching=verify.touching(units, point) if touching else None,
             report=report,
             ending=ending,
             size=jnp.where(stepping, step.size, jnp.inf),
             passes=last.passes + stepping.astype(last.passes.dtype),
-            measured=jnp.ones_like(stepping),
+            measured=~disowned,
             running=jnp.where(stepping, sound & ~exact & ~stalled, ~errors.inflated),
             tally=None,
         )
@@ -189,10 +196,11 @@ def run(
     start = Result(
         seed=seed,
         x=x,
+        dx=jnp.zeros_like(x),
         origin=Origin(z, program.q, problem.limits, jnp.abs(program.d)),
         touching=jnp.zeros_like(program.inequality) if touching else None,
         report=Report(zero, zero, zero, zero),
-        ending=Ending(no, no, no, no, no, ~sound, no, no),
+        ending=Ending(no, no, no, no, no, ~sound, no, no, no),
         tally=tally,
         size=program.full(jnp.inf),
         passes=zero,

@@ -21,6 +21,8 @@ from jaxqp.linalg.reductions import dot, largest, reduce
 _INFLATED = -0.5
 #: A gap that is within this factor of the cost is no rounding, whatever its terms are.
 _GAP_DOUBT = 10
+#: x is far out if the terms of Px are this many times all the others in an entry of the gradient.
+_FAR_OUT = 1e4
 
 
 class Evaluated(NamedTuple):
@@ -50,6 +52,19 @@ class Evaluated(NamedTuple):
         return Origin(self.z, gradient, self.slack, self.row_terms)
 
 
+class Arrival(NamedTuple):
+    """The step that led to a point.
+
+    Attributes:
+        noise: What it may have left in an entry that has no terms of its own.
+        proximal: The gradient that it left, as a share of itself.
+    """
+
+    dx: Array
+    noise: Array
+    proximal: Array
+
+
 class Errors(NamedTuple):
     """How far a point is from a solution.
 
@@ -57,9 +72,11 @@ class Errors(NamedTuple):
         held, free, dual: In the rows that have a multiplier, in the others, and in the gradient, as
             shares of their terms.
         bias: The part of the last that the seed's proximal term is known to have left.
-        slope: The gradient, as a share of the linear cost.
+        slope: That of the cost along the last step, as a share of the terms that x has no part in.
         within: Whether the residuals and the gap are within the user's tolerances.
-        on_a_ray, inflated: Whether x, and whether z, is so large that its rounding hides errors.
+        plain: The primal residual as a share of the terms of the rows, in the user's own units.
+        far_out, on_a_ray: Whether the rounding of Px could hide a slope, and whether it seems to.
+        inflated: Whether z is so large that its rounding hides errors.
     """
 
     held: Array
@@ -67,7 +84,9 @@ class Errors(NamedTuple):
     dual: Array
     bias: Array
     slope: Array
+    plain: Array
     within: Array
+    far_out: Array
     on_a_ray: Array
     inflated: Array
 
@@ -105,15 +124,10 @@ def judge(
     point: Evaluated,
     tolerances: tuple[Array, Array],
     flat: Array,
-    noise: Array,
-    bias: Array,
+    arrival: Arrival,
 ) -> tuple[Errors, Report]:
-    """
-    Args:
-        flat: The share of P's diagonal below which curvature may be nothing but rounding.
-        noise: What the last step may have left in an entry that has no terms of its own.
-        bias: The gradient that the proximal term of that step left.
-    """
+    """Curvature below the share `flat` of P's diagonal may be nothing but rounding."""
+    (dx, noise, proximal), bias = arrival, arrival.dx / units.variables**2
     program, x, z, (atol, rtol) = point.program, point.x, point.z, tolerances
     unpaid, penalty = point.slack, program.full(0)
     if problem.prices is not None:
@@ -146,7 +160,8 @@ def judge(
     typical = jnp.maximum(work / (inside_size + tiny), jnp.where(flattest > 0, 1 / flattest, pull))
     typical = jnp.where(typical > 0, typical, x_size)
     floor = noise / (16 * program.eps)
-    row_floor, dual_floor = (jnp.minimum(floor, a) + tiny for a in (x_size + typical, typical))
+    reach = x_size + program.eps**0.5 * typical
+    row_floor, dual_floor = (jnp.minimum(floor, most) + tiny for most in (reach, typical))
     share = point.wrong / (point.row_terms + row_floor * units.rows)
     per_term = 1 / (point.cost_terms + point.force_terms + dual_floor / units.variables)
     held, free, beyond, primal, dual, dual_share, bias_share, inflation = reduce(
@@ -156,7 +171,7 @@ def judge(
         largest(jnp.where(program.equality | (unpaid < 0), unpaid, 0)),
         largest(point.gradient),
         largest(point.gradient, per_term),
-        largest(bias, per_term),
+        largest(proximal * bias, per_term),
         largest(point.force_terms / (point.cost_terms + (typical + tiny) / units.variables)),
     )
     gap = jnp.abs(stationarity + complementarity)
@@ -169,9 +184,15 @@ def judge(
     on_a_ray &= x_size * flattest > program.eps**0.5
     objective = quadratic / 2 + linear + penalty
     objective = objective if program.cost.is_quadratic else program.full(program.cost.value)
-    tilt, size = reduce(largest(point.gradient, units.variables), largest(inside * program.q))
-    shares = held, free, dual_share, bias_share, tilt * inside_size / size
-    errors = Errors(*shares, within, on_a_ray, inflation > program.eps**_INFLATED)
+    given = jnp.abs(program.q) + point.force_terms
+    tilt, size, cancelling, rows = reduce(
+        dot(jnp.abs(point.gradient), jnp.abs(dx)),
+        dot(given, jnp.abs(dx)),
+        largest(point.cost_terms / (given + 1 / (flattest * units.variables))),
+        largest(jnp.where((z != 0) | (point.wrong > 0), point.row_terms, 0)),
+    )
+    shares = held, free, dual_share, bias_share, tilt / size, primal / (rows + tiny)
+    errors = Errors(*shares, within, cancelling > _FAR_OUT, on_a_ray, inflation > program.eps**_INFLATED)
     return errors, Report(objective, primal, dual, gap)
 
 

@@ -86,8 +86,9 @@ class Weights:
         each = _SOLVES_PER_UPDATE * program.matrices.solve_flops + program.layout.rows + 1
         each += program.matrices.factor_flops // max(self.capacity, 1)
         most = _PIVOTS_PER_VARIABLE * (program.layout.n + 3)
-        few, many = (min(flops // each, most) + 1 for flops in (_PIVOT_FLOPS, _LAST_PIVOT_FLOPS))
-        return jnp.where(generous, program.full(many), few)
+        few, many = (min(flops // each, most) for flops in (_PIVOT_FLOPS, _LAST_PIVOT_FLOPS))
+        # On a device a pivot takes as many launches as an interior step, which gains more.
+        return jnp.where(generous, program.full(many), few * program.matrices.is_compiled)
 
     def factor(self, regularization: Regularization, held: Array) -> WeightSeed:
         """The factorization itself waits until a solve needs it."""
@@ -139,7 +140,8 @@ class Weights:
         change = jnp.where(seed.working, origin.z + dz - work.z, 0)
         unmet = seed.regularization.dual * reduce(largest(change, self.units.rows))[0]
         free = program.equality if self.problem.has_equalities else None
-        found = Multipliers(work.z, change, free, self.problem.prices, unmet > _UNMET * work.joined)
+        singular = unmet > _UNMET * work.joined
+        found = Multipliers(work.z, change, free, self.problem.prices, None, singular)
         return work._replace(seed=seed, dx=dx), found
 
     def move(self, work: _Work, move: Move) -> _Work:

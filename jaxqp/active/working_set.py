@@ -34,6 +34,7 @@ class Multipliers(NamedTuple):
     Attributes:
         change: It takes them to the solution on the working set.
         free, prices: Which have no sign, and their caps; None if there are no such rows.
+        newest: Marks the last row to have joined, if that is known.
         singular: Whether the rows are dependent, so that `change` is a direction with no end.
     """
 
@@ -41,6 +42,7 @@ class Multipliers(NamedTuple):
     change: Array
     free: Array | None
     prices: Array | None
+    newest: Array | None
     singular: Array
 
 

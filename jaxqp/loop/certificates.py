@@ -94,8 +94,8 @@ def examine(
     return Candidate(step.x, z, suspect & infeasible, suspect & unbounded & ~infeasible, no)
 
 
-def prove(setup: Setup, program: Program, candidate: Candidate, x_size: Array) -> Candidate:
-    """The candidate once it is cleaned, and what it then proves. x was of this size where found."""
+def prove(setup: Setup, program: Program, candidate: Candidate, origin: Array) -> Candidate:
+    """The candidate once it is cleaned, and what it then proves. It was found at x = `origin`."""
     x, z, dual, unbounded, vouched = candidate
     pending = (dual | unbounded) & ~vouched
     start = _Cleaning(
@@ -103,7 +103,7 @@ def prove(setup: Setup, program: Program, candidate: Candidate, x_size: Array) -
     )
     end = lax.while_loop(
         lambda state: state.pending.any(),
-        lambda state: _clean(setup, program, x_size, dual, state),
+        lambda state: _clean(setup, program, origin, dual, state),
         start,
     )
     return Candidate(end.x, end.z, end.proved & dual, end.proved & unbounded, vouched)
@@ -127,20 +127,27 @@ def _curvature(program: Program, x: Array, Px: Array) -> tuple[Reduction, Reduct
 
 
 def _gains(
-    setup: Setup, program: Program, x_size: Array, x: Array, z: Array
+    setup: Setup, program: Program, origin: Array, x: Array, z: Array, Ctz_terms: Array
 ) -> tuple[Array, Array]:
-    """-dᵀz and -qᵀx, less what the tolerance or the rounding of the data could explain."""
+    """-dᵀz and -qᵀx, less what the tolerance or the rounding of the data could explain.
+
+    The default rtol has no part, or a shift of the origin could hide a conflict or a ray.
+    """
     least, coarsest = setup.least, jnp.maximum(setup.precision.C, setup.precision.limits)
     rounding = thresholds.ROUNDINGS * jnp.maximum(coarsest, program.eps)
-    x_size = jnp.minimum(x_size, thresholds.LARGEST_GUESS * least.scales.most_x)
+    share = jnp.maximum(rounding, least.firm_rtol)
+    origin = jnp.minimum(jnp.abs(origin), thresholds.LARGEST_GUESS * least.scales.most_x)
+    x_size = reduce(largest(origin))[0] + program.eps**0.5 * least.scales.least_x
     on_rows = jnp.minimum(least.atol * program.scaling.rows, least.floor * x_size)
-    on_rows += jnp.maximum(least.rtol, rounding) * jnp.abs(program.d)
-    on_rows += jnp.where(program.eps < setup.precision.C, rounding * x_size, 0)
     on_cost = least.cost_atol / least.gradient_units if isinstance(least.floor, float) else 0
-    on_cost += jnp.maximum(least.rtol, rounding) * jnp.abs(program.q)
-    support, row_noise, slope, cost_noise = reduce(
-        dot(program.d, z), dot(on_rows, jnp.abs(z)), dot(program.q, x), dot(on_cost, jnp.abs(x))
+    support, row_noise, matrix_noise, slope, cost_noise = reduce(
+        dot(program.d, z),
+        dot(on_rows + share * jnp.abs(program.d), jnp.abs(z)),
+        dot(origin, Ctz_terms),
+        dot(program.q, x),
+        dot(on_cost + share * jnp.abs(program.q), jnp.abs(x)),
     )
+    row_noise += jnp.where(program.eps < setup.precision.C, rounding * matrix_noise, 0)
     return -support - row_noise, -slope - cost_noise
 
 
@@ -160,7 +167,7 @@ def _is_promising(
         largest(jnp.where(diagonal != 0, own, 0)),
     )
     near, reach = thresholds.NEAR_CERTIFICATE, thresholds.REACH
-    conflict, descent = _gains(setup, program, sizes.primal, x, z)
+    conflict, descent = _gains(setup, program, origin.x, x, z, jnp.abs(Ctz))
     flat = (xPx <= near * energy) | (touched <= near * x_size)
     return (
         (imbalance <= near * z_size) & (conflict > reach * explained),
@@ -169,7 +176,7 @@ def _is_promising(
 
 
 def _clean(
-    setup: Setup, program: Program, x_size: Array, dual: Array, state: _Cleaning
+    setup: Setup, program: Program, origin: Array, dual: Array, state: _Cleaning
 ) -> _Cleaning:
     """Checks the candidates, multipliers where `dual` and rays elsewhere, and cleans the rest."""
     x, z, operator = state.x, state.z, program.operator
@@ -186,7 +193,7 @@ def _clean(
         largest(jnp.maximum(jnp.abs(on_variables) - share * variable_terms, 0)),
         largest(jnp.maximum(jnp.abs(on_rows) - of_C * row_terms, 0)),
     )
-    gains = jnp.where(dual, *_gains(setup, program, x_size, x, z))
+    gains = jnp.where(dual, *_gains(setup, program, origin, x, z, terms[2]))
     flat = _is_flat(setup, program, x, Px, terms[0])
     hopeful = state.pending & (gains > 0) & jnp.isfinite(gains)
     proved = hopeful & flat & (worst[0] + worst[1] == 0)

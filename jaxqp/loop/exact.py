@@ -92,7 +92,7 @@ class Exact:
         seed, guess = self._seed(system, state, seeded)
         zero, generous = self.problem.program.full(0), trial.purpose >= int(Purpose.LAST)
         generous |= _is(trial, Purpose.FIRST) & self.settings.method.capabilities.active_set_first
-        demands = self._demands(state.facts)
+        demands = self._demands(state.facts, trial)
 
         def record(table: Any, who: Array, round: Array, x: Array, report: Report) -> Any:
             entry = history.on_active_set(self.problem.program, report, x)
@@ -135,13 +135,15 @@ class Exact:
             x, z = select(regularization.primal > 0, (x, z), (0 * x, 0 * z))
         return seed, Guess(x, z, held)
 
-    def _demands(self, facts: Facts) -> Demands:
+    def _demands(self, facts: Facts, trial: Trial) -> Demands:
         eps, vectors = self.problem.program.eps, self.vectors
         flat = jnp.maximum(thresholds.BLURRED * facts.P_precision, 2 * thresholds.ROUNDINGS * eps)
-        consistency = jnp.maximum(thresholds.DATA_ROUNDINGS * facts.row_precision, eps**0.72)
+        consistency = thresholds.DATA_ROUNDINGS * facts.row_precision
+        consistency = jnp.maximum(consistency, eps**thresholds.CONSISTENT)
         own = not self.settings.default_atol
         blurred = flat + facts.shift, facts.blur, facts.shift
-        return Demands(vectors.atol, vectors.rtol, own, consistency, *blurred)
+        wary = (trial.seeds == 0) & ~_is(trial, Purpose.BASIS) & self.problem.program.cost.is_quadratic
+        return Demands(vectors.atol, vectors.rtol, own, consistency, *blurred, wary)
 
     def _iteration(self, state: State, round: Array) -> Array:
         """A round of joining is an iteration, but a crossover is only one. Neither can run out."""
@@ -159,10 +161,12 @@ class Exact:
         most = jnp.where(first, thresholds.FIRST_SEEDS, thresholds.CROSSOVER_SEEDS)
         mendable = (trial.seeds + 1 < most) & (ending.stalled | ending.broken | resets)
         mendable &= ~(ending.biased & (state.facts.shift > 0))
+        mendable &= (result.tally.changes == 0) | ending.stalled | resets
         proposed = self.judges & ending.stalled & ending.within
         solved = wanted & (ending.exact | ending.passable | proposed)
         solved &= ~basis | (state.answer.status == int(Status.SOLVED))
         again = wanted & ~solved & mendable
+        ray = ending.drifting & ~again & ~solved & program.cost.is_quadratic
 
         x, z = self._with_violations(result)
         status = jnp.where(self.judges & ~basis, state.answer.status, int(Status.SOLVED))
@@ -171,13 +175,15 @@ class Exact:
         next_stage = sent(
             state.stage,
             (wanted, trial.fallback),
-            (wanted & ending.conflict, Stage.PROVE),
+            (wanted & (ending.conflict | ray), Stage.PROVE),
             (again, Stage.ACTIVE_SET),
             (solved, goal.astype(jnp.int32)),
         )
         # A seed that broke has left nothing better than the guess.
-        reached = Guess(result.x, z_hard, self._held(z_hard))
-        guess = select(wanted & ~ending.broken | ending.conflict, reached, trial.guess)
+        reached = Guess(
+            *select(ray, (result.dx, 0 * z_hard), (result.x, z_hard)), self._held(z_hard)
+        )
+        guess = select(wanted & ~ending.broken | ending.conflict | ray, reached, trial.guess)
         # Bounds get their multipliers from the gradient. The other rows can start from none.
         bare = jnp.where(program.layout.mask("ub", "lb"), trial.guess.z, 0)
         mended = trial._replace(
@@ -188,6 +194,7 @@ class Exact:
                 trial.regularization,
             ),
             seeds=trial.seeds + again.astype(jnp.int32),
+            adrift=jnp.where(wanted, ray, trial.adrift),
         )
         if result.touching is not None:
             binding, mended, next_stage = self._basis(system, result, solved, mended, next_stage)
@@ -259,7 +266,7 @@ class Exact:
         counts = (
             full(int(k) if isinstance(k, int) else k, jnp.int32) for k in (0, purpose, fallback)
         )
-        return Trial(guess, self.regularization(), *counts)
+        return Trial(guess, self.regularization(), *counts, full(False, bool))
 
     def _with_violations(self, result: stage.Result) -> tuple[Array, Array]:
         """With the violations t of elastic rows, and the multipliers that keep them from falling."""

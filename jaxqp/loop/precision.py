@@ -16,6 +16,7 @@ from jaxqp.loop import thresholds
 from jaxqp.loop.inputs import Settings
 
 _FLOAT32 = float(np.finfo(np.float32).eps)
+_GRID = 256  # Multiples of one over this were written down, not rounded.
 _SPARE_BITS = 29  # of a float64, beyond those of a float32
 
 
@@ -53,6 +54,7 @@ def find_precision(settings: Settings, of_P: Array, of_C: Array, limits: Array) 
 def _grade(samples: Array) -> Reduction:
     """2 if a number needs more than float32, or else 1 if one fills it, or else 0."""
     bits = lax.bitcast_convert_type(samples, jnp.int64)
-    last_byte, middle_byte = (0xFF << (_SPARE_BITS + shift) for shift in (0, 8))
-    fills = (bits & last_byte != 0) & (bits & middle_byte != 0) & (jnp.floor(samples) != samples)
+    last_bits, middle_bits = 0x7 << _SPARE_BITS, 0xFF << (_SPARE_BITS + 8)
+    fills = (bits & last_bits != 0) & (bits & middle_bits != 0)
+    fills &= jnp.floor(_GRID * samples) != _GRID * samples
     return largest(jnp.where(bits & (2**_SPARE_BITS - 1) != 0, 2, fills.astype(samples.dtype)))

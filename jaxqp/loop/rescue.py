@@ -40,8 +40,8 @@ def review(interior: Interior, state: State, search: Search) -> Reviewed:
     live = reviewing & ~settled
 
     # 1. Try to make a proof of the candidate.
-    candidate, x_size = _candidate(program, state, search, live, proving & ~settled)
-    proof = certificates.prove(setup, program, candidate, x_size)
+    candidate, origin = _candidate(program, state, search, live, proving & ~settled)
+    proof = certificates.prove(setup, program, candidate, origin)
 
     # 2. Test the best point on the user's own data, by the least that SOLVED promises if no steps
     # are left or the limits were moved.
@@ -49,12 +49,13 @@ def review(interior: Interior, state: State, search: Search) -> Reviewed:
     best = select(judging, _scaled(program, state.answer), search.best)
     best = select(settled, Best(0 * best.x, 0 * best.z, best.merit), best)
     lenient = spent | (attempt.dead_band > 0) | (setup.convexity.shift > 0)
+    lenient &= ~state.trial.adrift
     x, report, passes, binding = _test(interior, best, search, lenient)
-    passes &= ~attempt.seeking & (judging | lenient | search.near | (best.merit <= 1))
-    passes &= spent | judging | search.near | (best.merit <= 1)
+    passes &= ~attempt.seeking & (spent | judging | search.near | (best.merit <= 1))
     merit = jnp.where(passes, jnp.minimum(best.merit, 1), jnp.maximum(best.merit, 2))
     crossover = search.crossover
-    newly = passes & (best.merit > 1) & (crossover.tries > 0)
+    stuck = search.near & (search.idle == thresholds.PATIENCE // 4)
+    newly = ((passes & (best.merit > 1)) | stuck) & (crossover.tries > 0)
     after = search._replace(
         best=search.best._replace(merit=jnp.where(live, merit, search.best.merit)),
         crossover=crossover._replace(due=crossover.due | (live & newly)),
@@ -121,16 +122,17 @@ def review(interior: Interior, state: State, search: Search) -> Reviewed:
 def _candidate(
     program: Program, state: State, search: Search, live: Array, proving: Array
 ) -> tuple[Candidate, Array]:
-    """That of the interior steps or of the active-set stage, and the size of x where it was found."""
-    (x, z, _), scaling, layout = state.trial.guess, program.scaling, program.layout
-    z = glue(z, jnp.zeros((layout.violations, z.shape[1]), z.dtype)) * scaling.cost / scaling.rows
-    x_size, z_size = reduce(largest(x / scaling.columns[: layout.n]), largest(z))
-    z = certificates.as_multipliers(program, z / z_size)
-    none = certificates.no_candidate(program)
-    found = select(proving, none._replace(z=z, infeasible=proving), none)
-    return select(live, search.candidate, found), jnp.where(
-        live, search.iterate.sizes.primal, x_size
-    )
+    """That of the interior steps or of the active-set stage, and the x at which it was found.
+
+    The active-set stage leaves multipliers at a point, or a ray with no multipliers.
+    """
+    (x, z, _), scaling = state.trial.guess, program.scaling
+    violations = jnp.zeros((program.layout.violations, z.shape[1]), z.dtype)
+    x, z = glue(x, violations) / scaling.columns, glue(z, violations) * scaling.cost / scaling.rows
+    x_size, z_size = reduce(largest(x), largest(z))
+    z, conflict = certificates.as_multipliers(program, z / z_size), z_size > 0
+    found = Candidate(x / x_size, z, proving & conflict, proving & ~conflict, live & ~live)
+    return select(live, (search.candidate, search.iterate.point.x), (found, x))
 
 
 def _scaled(program: Program, answer: Answer) -> Best:

@@ -74,6 +74,7 @@ class Trial(NamedTuple):
     Attributes:
         seeds: How many it has gone through.
         fallback: The stage that follows if it fails.
+        adrift: Whether it ended on what looks like a ray.
     """
 
     guess: Guess
@@ -81,6 +82,7 @@ class Trial(NamedTuple):
     seeds: Array
     purpose: Array
     fallback: Array
+    adrift: Array
 
 
 class Facts(NamedTuple):

@@ -213,7 +213,7 @@ def _second_stage(
     # those of every entry of the gradient that it adds to.
     share, scales = rtol**thresholds.COMPLEMENTARITY_POWER, tolerances.scales
     floor = jnp.minimum(scales.least_gradient, program.eps**-0.5 * typical)
-    per_term = (1 / (gradient + Px + Ctz + floor + _tiny(x)))[: layout.n]
+    per_term = (1 / (gradient + Px + floor + _tiny(x)))[: layout.n]
     ones = jnp.ones_like(stored_units)
     pressure = layout.spread(program.matrices.norms(per_term, ones)[2], per_term, sign=1)
     apart = jnp.minimum(slack / (Cx + jnp.abs(program.d) + scales.least_x), z * pressure)

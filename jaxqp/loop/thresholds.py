@@ -76,6 +76,8 @@ NOISE_SHARE = 0.05
 DATA_ROUNDINGS = 4
 #: or by this many of float64, which leaves room for the rounding of the check itself.
 FLOAT64_ROUNDINGS = 256
+#: By default, rows are consistent if they conflict by less than this power of the rounding unit.
+CONSISTENT = 0.72
 #: Up to this many variables times rows, a certificate is cut down to at most n + 1 rows.
 LARGEST_SMALL_CERTIFICATE = 100_000
 

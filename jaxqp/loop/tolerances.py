@@ -38,6 +38,7 @@ class Tolerances(NamedTuple):
         row_units, gradient_units: They take slacks and the dual residual to the user's units. The
             first is zero where the limit is infinite.
         dead_band: The residual of an equality counts as zero up to this size. See `restarts`.
+        firm_rtol: The share of its terms that a conflict or the slope of a ray must exceed.
     """
 
     atol: Array
@@ -49,6 +50,7 @@ class Tolerances(NamedTuple):
     row_units: Array
     gradient_units: Array
     dead_band: Array
+    firm_rtol: Array
     scales: Scales
 
     def or_else(self, mask: Array, other: "Tolerances") -> "Tolerances":
@@ -123,6 +125,9 @@ def make_tolerances(
             row_units=jnp.where(finite, 1 / scaling.rows, 0),
             gradient_units=gradient_units,
             dead_band=program.full(0),
+            firm_rtol=program.full(program.eps**thresholds.CONSISTENT)
+            if settings.default_rtol
+            else rtol,
             scales=scales,
         )
 

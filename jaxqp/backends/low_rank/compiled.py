@@ -67,7 +67,7 @@ class CompiledRows:
 
     @property
     def _lengths(self) -> calls.Lengths:
-        return calls.measure("low_rank", self.n, self.r, self.values.dtype.itemsize)
+        return calls.measure("low_rank", self.values.dtype.itemsize, self.n, self.r)
 
     def _call(
         self, kernel: str, part: range, operands: Sequence[Array], *lengths: int
