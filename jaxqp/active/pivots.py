@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jaxqp.active.problem import Problem, Units
 from jaxqp.active.working_set import Move, Multipliers, Origin, Seed, Work, WorkingSet
-from jaxqp.linalg.members import select
+from jaxqp.linalg.members import only_if, select
 from jaxqp.linalg.reductions import dot, largest, reduce
 
 #: A row is violated if it is beyond its limit by this many roundings of its terms.
@@ -46,11 +46,15 @@ class Rules(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """The pivots left, the rounds of joining so far, the rows changed, and what was observed."""
+    """The pivots left, the rounds of joining so far, the rows changed, and what was observed.
+
+    A member is `tolerant` once its rows have conflicted by no more than their rounding.
+    """
 
     budget: Array
     rounds: Array
     changes: Array
+    tolerant: Array
     record: Any
 
 
@@ -103,9 +107,8 @@ def pivot(
     priority = (1 - _TIE_BREAK / max(len(order), 1) * order) / units.rows
 
     # A dependent inequality can take the place of another row. An equality cannot.
-    tolerated = program.full(_DEPENDENT_NOISE * program.eps)
-    if problem.has_equalities:
-        tolerated = jnp.where(program.equality, rules.consistency, tolerated)
+    settled = tally.tolerant | program.equality if problem.has_equalities else tally.tolerant
+    tolerated = jnp.where(settled, rules.consistency, _DEPENDENT_NOISE * program.eps)
 
     def size_of(dx: Array) -> Array:
         return jnp.maximum(pull, reduce(largest(dx / units.variables))[0])
@@ -120,7 +123,12 @@ def pivot(
         (left,) = reduce(dot(move.leaving, move.leaving))
         state = state._replace(
             work=system.move(work, move),
-            ray=jnp.where(conflict, found.change, state.ray),
+            ray=only_if(
+                system.is_cheap,
+                conflict.any(),
+                lambda: select(conflict, system.on_rows(work, found.change), state.ray),
+                state.ray,
+            ),
             running=state.running & ~conflict & (in_blocks | (state.tally.budget > 0)),
             arrived=(left == 0) | in_blocks,
             conflict=state.conflict | conflict,
@@ -171,16 +179,17 @@ def pivot(
 
     work, no = system.begin(seed, origin), jnp.zeros_like(wanted)
     swapped = jnp.where(rules.singly | system.is_cheap, 0, program.full(jnp.inf))
-    ray = jnp.zeros_like(work.z)
+    ray = jnp.zeros_like(origin.z)
     start = _State(work, jnp.zeros_like(program.q), ray, wanted, no, swapped, no, no, tally)
     end = lax.while_loop(lambda state: state.running.any(), advance, start)
     # Rows that conflict by no more than their rounding are as good as met.
-    ray = system.on_rows(end.work, end.ray)
+    ray = end.ray
     support, terms = reduce(dot(ray, origin.slack), dot(jnp.abs(ray), origin.terms))
     conflict = end.conflict & (-support > rules.consistency * terms)
     z, complete = select(conflict, ray, system.on_rows(end.work)), end.complete | end.conflict
     seed = system.seed_of(end.work)
-    return Pivoted(seed, end.dx, z, size_of(end.dx), complete & ~conflict, conflict, end.tally)
+    tally = end.tally._replace(tolerant=tally.tolerant | end.conflict)
+    return Pivoted(seed, end.dx, z, size_of(end.dx), complete & ~conflict, conflict, tally)
 
 
 def _ratio_test(found: Multipliers, moving: Array, in_blocks: Array) -> tuple[Move, Array]:

@@ -70,6 +70,7 @@ class Ending(NamedTuple):
         exact: The point is verified.
         stalled: No row is violated, but this seed gets no nearer.
         passable: Such a point is as near as the precision of the data or the tolerance asks.
+        close: It is verified, but only to about half the digits.
         within: It meets the tolerances.
         biased, broken: The proximal term held it back; or the factor or the step was unsound.
         drifting: Its steps go on unabated, as they would along a ray.
@@ -80,6 +81,7 @@ class Ending(NamedTuple):
     exact: Array
     stalled: Array
     passable: Array
+    close: Array
     within: Array
     biased: Array
     broken: Array
@@ -148,13 +150,15 @@ def run(
         exact = (loosest <= rounding) & ~biased
         exact &= errors.free <= jnp.where(refining, demands.consistency, 2 * eps)
         drifting = errors.on_a_ray | (biased & (step.size > _DRIFTING * last.size))
+        drifting |= errors.far_out & ~errors.within & (bias > eps)
+        close = jnp.maximum(loosest, errors.free) <= eps**_CLOSE
         passable = jnp.maximum(errors.held, errors.free) <= demands.consistency
         settled = (errors.dual <= rounding) & (errors.bias <= 8 * eps)
         blurred = (errors.dual <= 4 * demands.shift) | (errors.slope <= 32 * demands.blur)
         passable &= (settled & ~drifting) | blurred
         passable &= errors.within | (errors.plain <= demands.consistency)
         if demands.own_tolerance:
-            exact |= jnp.maximum(loosest, errors.free) <= eps**_CLOSE
+            exact |= close
             passable |= errors.within
         exact &= trusted & errors.within
         unchanged = step.tally.changes == last.tally.changes
@@ -164,6 +168,7 @@ def run(
             exact=exact,
             stalled=stalled,
             passable=stalled & trusted & passable,
+            close=stalled & trusted & close & errors.within & ~drifting,
             within=trusted & errors.within,
             biased=biased,
             broken=~(system.is_sound(step.seed) & finite),
@@ -200,7 +205,7 @@ def run(
         origin=Origin(z, program.q, problem.limits, jnp.abs(program.d)),
         touching=jnp.zeros_like(program.inequality) if touching else None,
         report=Report(zero, zero, zero, zero),
-        ending=Ending(no, no, no, no, no, ~sound, no, no, no),
+        ending=Ending(*[no] * len(Ending._fields))._replace(broken=~sound),
         tally=tally,
         size=program.full(jnp.inf),
         passes=zero,

@@ -75,7 +75,8 @@ class Errors(NamedTuple):
         slope: That of the cost along the last step, as a share of the terms that x has no part in.
         within: Whether the residuals and the gap are within the user's tolerances.
         plain: The primal residual as a share of the terms of the rows, in the user's own units.
-        far_out, on_a_ray: Whether the rounding of Px could hide a slope, and whether it seems to.
+        far_out, on_a_ray: Whether the rounding of Px could hide a slope, though no limit that
+            binds is as far, and whether it seems to hide one.
         inflated: Whether z is so large that its rounding hides errors.
     """
 
@@ -185,14 +186,16 @@ def judge(
     objective = quadratic / 2 + linear + penalty
     objective = objective if program.cost.is_quadratic else program.full(program.cost.value)
     given = jnp.abs(program.q) + point.force_terms
-    tilt, size, cancelling, rows = reduce(
+    cancels = point.cost_terms > _FAR_OUT * (given + 1 / (flattest * units.variables))
+    tilt, size, far, binding, rows = reduce(
         dot(jnp.abs(point.gradient), jnp.abs(dx)),
         dot(given, jnp.abs(dx)),
-        largest(point.cost_terms / (given + 1 / (flattest * units.variables))),
+        largest(jnp.where(cancels, x / units.variables, 0)),
+        largest(jnp.where(z != 0, program.d / units.rows, 0)),
         largest(jnp.where((z != 0) | (point.wrong > 0), point.row_terms, 0)),
     )
     shares = held, free, dual_share, bias_share, tilt / size, primal / (rows + tiny)
-    errors = Errors(*shares, within, cancelling > _FAR_OUT, on_a_ray, inflation > program.eps**_INFLATED)
+    errors = Errors(*shares, within, far > _FAR_OUT * binding, on_a_ray, inflation > program.eps**_INFLATED)
     return errors, Report(objective, primal, dual, gap)
 
 

@@ -107,7 +107,7 @@ class Exact:
             wanted,
             demands,
             Rules(basis, demands.consistency),
-            Tally(system.budget(generous), zero, zero, state.history),
+            Tally(system.budget(generous), zero, zero, zero > 0, state.history),
             record if self.settings.history else None,
             self.settings.differentiated,
         )
@@ -163,7 +163,9 @@ class Exact:
         mendable &= ~(ending.biased & (state.facts.shift > 0))
         mendable &= (result.tally.changes == 0) | ending.stalled | resets
         proposed = self.judges & ending.stalled & ending.within
-        solved = wanted & (ending.exact | ending.passable | proposed)
+        # A point that is nearly exact is still better than what interior steps would end on.
+        passable = ending.passable | (ending.close & ~mendable & ~first)
+        solved = wanted & (ending.exact | passable | proposed)
         solved &= ~basis | (state.answer.status == int(Status.SOLVED))
         again = wanted & ~solved & mendable
         ray = ending.drifting & ~again & ~solved & program.cost.is_quadratic
@@ -194,7 +196,7 @@ class Exact:
                 trial.regularization,
             ),
             seeds=trial.seeds + again.astype(jnp.int32),
-            adrift=jnp.where(wanted, ray, trial.adrift),
+            adrift=trial.adrift | (wanted & ray & (not self.linear)),
         )
         if result.touching is not None:
             binding, mended, next_stage = self._basis(system, result, solved, mended, next_stage)

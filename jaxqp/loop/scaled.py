@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqp.active.problem import scaling_units
+from jaxqp.active.problem import curvature_units, scaling_units
 from jaxqp.active.stage import Guess
 from jaxqp.kkt.program import Iterate, Point, Program, Sizes
 from jaxqp.kkt.regularization import Regularization
@@ -138,7 +138,7 @@ def _hand_over(exact: Exact, setup: Setup, state: State, surveyed: Array) -> Sta
     if problem.prices is not None:  # A row whose violation is not held at zero pays its price.
         assert exact.vectors.soft is not None
         violated = exact.vectors.soft & ~search.crossover.active[hard:]
-        paying = jnp.zeros_like(held).at[layout.sides].set(violated)
+        paying = jnp.zeros_like(held).at[layout.sides].set(violated) & problem.program.inequality
         z, held = jnp.where(paying, problem.prices, jnp.minimum(z, problem.prices)), held & ~paying
     guess = Guess((x * columns)[: layout.n], z, held & problem.program.inequality)
     passed = search.best.merit <= 1
@@ -147,14 +147,17 @@ def _hand_over(exact: Exact, setup: Setup, state: State, surveyed: Array) -> Sta
     # Where rounding has blurred P, a lesser proximal weight would let x drift along its null space.
     primal, dual = exact.regularization(search.regularization)
     primal = jnp.maximum(primal, setup.convexity.blur + setup.convexity.shift)
-    trial = trial._replace(regularization=Regularization(primal, dual))
+    trial = trial._replace(regularization=Regularization(primal, dual), adrift=state.trial.adrift)
     tries = search.crossover.tries - (crossing & passed).astype(jnp.int32)
     crossover = search.crossover._replace(tries=tries, due=search.crossover.due & ~crossing)
 
     precision, convexity = setup.precision, setup.convexity
     balance = _balance(program, search, crossing)
+    # The scaling may be what misleads the active-set stage, so its last tries alternate.
+    unscaled = passed & ((tries & 1) == 1)
+    units = curvature_units(problem.program)[0], scaling_units(layout, program.scaling, balance)
     facts = Facts(
-        scaling_units(layout, program.scaling, balance),
+        select(unscaled, *units),
         precision.P,
         jnp.maximum(precision.C, precision.limits),
         convexity.blur,

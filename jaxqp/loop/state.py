@@ -74,7 +74,7 @@ class Trial(NamedTuple):
     Attributes:
         seeds: How many it has gone through.
         fallback: The stage that follows if it fails.
-        adrift: Whether it ended on what looks like a ray.
+        adrift: Whether it, or one before it, ended on what looks like a ray.
     """
 
     guess: Guess

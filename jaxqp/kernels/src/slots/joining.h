@@ -87,7 +87,7 @@ void Append(Terms<Seed>& terms, T* values, T* factor, const typename Seed::V* pi
     V sums[1][kCount];
     Seed::Dots(rows + v, rows, first, width, sums);
     for (int c = 0; c < kCount; ++c) block[v][c] = sums[0][c];
-    lengths[v] = block[v][v];
+    lengths[v] = block[v][v] == 0 ? Seed::All(1) : block[v][v];  // A row of zeros depends on any.
   }
   for (Index k = 0; k < old_top; ++k) {
     V scaled[kCount];
