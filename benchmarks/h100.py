@@ -40,7 +40,7 @@ INTERIOR = "Interior.run"  # the function that holds jaxqp's interior loop
 
 
 def program(solver, part, tolerance):
-    """A function of the batch. It gives x, y, z and `solved`, or the gradient of Σx² in all the data."""
+    """It maps the batch to x, y, z and `solved`, or to Σx² and its gradient in all the data."""
 
     def values(data):
         if solver in QPAX:

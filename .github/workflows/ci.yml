@@ -20,7 +20,7 @@ defaults:
 
 jobs:
   tests:
-    name: Tests on ${{ matrix.os }}, Python ${{ matrix.python }}
+    name: Tests (${{ matrix.part }}) on ${{ matrix.os }}, Python ${{ matrix.python }}
     runs-on: ${{ matrix.os }}
     timeout-minutes: 90
     strategy:
@@ -31,6 +31,7 @@ jobs:
         part: [newest]
         include:
           - { os: ubuntu-24.04, python: "3.11", part: oldest }
+          - { os: ubuntu-24.04, python: "3.13", part: h100 }
     steps:
       - uses: actions/checkout@v6
         with:

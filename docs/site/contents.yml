@@ -11,6 +11,7 @@ subtrees:
       - file: docs/seeds
       - file: docs/control
       - file: docs/scaling-up
+      - file: docs/accelerators
       - file: docs/files
       - file: docs/command
       - file: docs/ecosystem
