@@ -160,9 +160,15 @@ def judge(
     tiny = float(jnp.finfo(x.dtype).tiny) ** 0.5
     typical = jnp.maximum(work / (inside_size + tiny), jnp.where(flattest > 0, 1 / flattest, pull))
     typical = jnp.where(typical > 0, typical, x_size)
-    floor = noise / (16 * program.eps)
-    reach = x_size + program.eps**0.5 * typical
-    row_floor, dual_floor = (jnp.minimum(floor, most) + tiny for most in (reach, typical))
+    (nearest,) = reduce(largest(jnp.where(program.d != 0, units.rows / program.d, 0)))
+
+    def floor(size: Array, inverse_least: Array, whole: Array) -> Array:
+        """It stands in for missing terms, and no one large variable may raise it far."""
+        most = jnp.minimum(size, _FAR_OUT / inverse_least) + program.eps**0.5 * whole
+        return jnp.minimum(noise / (16 * program.eps), most) + tiny
+
+    row_floor = floor(x_size, nearest, x_size + typical)
+    dual_floor = floor(typical, flattest, typical)
     share = point.wrong / (point.row_terms + row_floor * units.rows)
     per_term = 1 / (point.cost_terms + point.force_terms + dual_floor / units.variables)
     held, free, beyond, primal, dual, dual_share, bias_share, inflation = reduce(
