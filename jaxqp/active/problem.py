@@ -106,15 +106,19 @@ def pose(
     return Problem(program, limits, None if bounds.lb is None else -bounds.lb, bounds.ub, caps)
 
 
+def curvature_scales(diagonal: Array) -> Array:
+    """A variable without curvature takes the unit of the one with the most."""
+    (most,) = reduce(largest(diagonal))
+    return lax.rsqrt(jnp.where(diagonal > 0, diagonal, jnp.where(most > 0, most, 1)))
+
+
 def curvature_units(program: Program) -> tuple[Units, Array]:
     """Units in which P has a diagonal of ones, and whether its diagonal allows P to be convex.
 
-    They cost one product, where equilibration costs many. A variable without curvature takes the
-    unit of the one with the most, or in a linear program, that of the limits over the cost.
+    They cost one product, where equilibration costs many.
     """
     diagonal, layout = program.matrices.diagonal(), program.layout
-    (most,) = reduce(largest(diagonal))
-    variables = lax.rsqrt(jnp.where(diagonal > 0, diagonal, jnp.where(most > 0, most, 1)))
+    variables = curvature_scales(diagonal)
     no_rows = jnp.zeros((layout.p + layout.m, diagonal.shape[1]), diagonal.dtype)
     of_P, of_C, _ = program.matrices.magnitudes(variables, no_rows)
     (coupled,) = reduce(largest(jnp.where(diagonal > 0, 0, of_P)))

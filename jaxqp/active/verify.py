@@ -201,7 +201,9 @@ def judge(
         largest(jnp.where((z != 0) | (point.wrong > 0), point.row_terms, 0)),
     )
     shares = held, free, dual_share, bias_share, tilt / size, primal / (rows + tiny)
-    errors = Errors(*shares, within, far > _FAR_OUT * binding, on_a_ray, inflation > program.eps**_INFLATED)
+    errors = Errors(
+        *shares, within, far > _FAR_OUT * binding, on_a_ray, inflation > program.eps**_INFLATED
+    )
     return errors, Report(objective, primal, dual, gap)
 
 

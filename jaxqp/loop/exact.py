@@ -142,7 +142,9 @@ class Exact:
         consistency = jnp.maximum(consistency, eps**thresholds.CONSISTENT)
         own = not self.settings.default_atol
         blurred = flat + facts.shift, facts.blur, facts.shift
-        wary = (trial.seeds == 0) & ~_is(trial, Purpose.BASIS) & self.problem.program.cost.is_quadratic
+        wary = (
+            (trial.seeds == 0) & ~_is(trial, Purpose.BASIS) & self.problem.program.cost.is_quadratic
+        )
         return Demands(vectors.atol, vectors.rtol, own, consistency, *blurred, wary)
 
     def _iteration(self, state: State, round: Array) -> Array:

@@ -9,6 +9,7 @@ from jaxqp.kkt.program import Program, Report
 from jaxqp.kkt.regularization import Errors
 from jaxqp.linalg.pieces import cut
 from jaxqp.loop.inputs import Settings
+from jaxqp.loop.setup import Setup
 from jaxqp.loop.termination import Measured
 from jaxqp.methods.protocol import Start, Step
 
@@ -51,11 +52,12 @@ def on_active_set(program: Program, report: Report, x: Array) -> History:
     return History(*report, program.full(0), one, one, ~yes, yes, yes, inner, cut(x, n)[0])
 
 
-def in_interior(program: Program, measured: Measured, step: Step) -> History:
+def in_interior(setup: Setup, measured: Measured, step: Step) -> History:
+    program, lone, report = setup.program, setup.lone, measured.report
     n, iterate = recorded_variables(program.layout.n), measured.iterate
     factored, mu = program.full(step.factorizations, jnp.int32) > 0, program.full(step.mu)
     return History(
-        *measured.report,
+        *report._replace(objective=report.objective + lone.cost),
         mu=jnp.where(jnp.isnan(mu), iterate.sizes.mu, mu) / program.scaling.cost,
         primal_step=step.primal_length,
         dual_step=step.dual_length,
@@ -63,15 +65,15 @@ def in_interior(program: Program, measured: Measured, step: Step) -> History:
         updated=~factored,
         finishing=jnp.zeros_like(factored),
         inner=program.full(step.inner_iterations, jnp.int32),
-        x=cut(iterate.point.x * program.scaling.columns, n)[0],
+        x=cut(lone.in_x(iterate.point.x * program.scaling.columns), n)[0],
     )
 
 
-def at_start(program: Program, first: Measured, start: Start) -> History:
-    zero = program.full(0)
+def at_start(setup: Setup, first: Measured, start: Start) -> History:
+    zero = setup.program.full(0)
     errors = Errors(zero, zero, zero, zero)
     step = Step(start.point, zero, zero, errors, start.factorizations, start.inner_iterations)
-    return in_interior(program, first, step)._replace(updated=zero > 0)
+    return in_interior(setup, first, step)._replace(updated=zero > 0)
 
 
 def padded(history: History, iterations: Array) -> History:

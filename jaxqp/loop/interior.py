@@ -131,7 +131,7 @@ class Interior:
         counts = state.counts.plus(running, 1, step.factorizations, step.inner_iterations)
         table = state.history
         if table is not None:
-            entry = history.in_interior(program, measured, step)
+            entry = history.in_interior(self.setup, measured, step)
             table = history.record(table, entry, running, counts.iterations)
         stage = jnp.where(running, self.next_stage(search, counts), state.stage)
         return Stepping(stage, search._replace(seed=seed, own=own), counts, table)
@@ -180,7 +180,11 @@ class Interior:
             near=no,
         )
         spent = Counts(zero, zero + start.factorizations, zero + start.inner_iterations)
-        return search, spent, history.at_start(program, first, start) if settings.history else None
+        return (
+            search,
+            spent,
+            history.at_start(self.setup, first, start) if settings.history else None,
+        )
 
     @property
     def _may_cross(self) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqp.data.solution import Status
-from jaxqp.kkt.program import Point, Program, Report
+from jaxqp.kkt.program import Point, Report
 from jaxqp.linalg.members import only_if, select
 from jaxqp.linalg.pieces import glue
 from jaxqp.linalg.reductions import dot, largest, reduce
@@ -18,7 +18,7 @@ from jaxqp.loop.certificates import Candidate
 from jaxqp.loop.inputs import RUNNING
 from jaxqp.loop.interior import Best, Interior, Search
 from jaxqp.loop.restarts import Attempt
-from jaxqp.loop.setup import Setup
+from jaxqp.loop.setup import Setup, is_distant
 from jaxqp.loop.state import Answer, Stage, State, at, sent
 from jaxqp.loop.termination import measure
 
@@ -40,13 +40,13 @@ def review(interior: Interior, state: State, search: Search) -> Reviewed:
     live = reviewing & ~settled
 
     # 1. Try to make a proof of the candidate.
-    candidate, origin = _candidate(program, state, search, live, proving & ~settled)
+    candidate, origin = _candidate(setup, state, search, live, proving & ~settled)
     proof = certificates.prove(setup, program, candidate, origin)
 
     # 2. Test the best point on the user's own data, by the least that SOLVED promises if no steps
     # are left or the limits were moved.
     spent = live & interior.is_spent(search, state.counts)
-    best = select(judging, _scaled(program, state.answer), search.best)
+    best = select(judging, _scaled(setup, state.answer), search.best)
     best = select(settled, Best(0 * best.x, 0 * best.z, best.merit), best)
     lenient = spent | (attempt.dead_band > 0) | (setup.convexity.shift > 0)
     lenient &= ~state.trial.adrift
@@ -86,6 +86,8 @@ def review(interior: Interior, state: State, search: Search) -> Reviewed:
         (Status.PRIMAL_INFEASIBLE, proof.infeasible),
     ):
         status = jnp.where(condition, int(reached), status)
+    unproved = unbounded & ~attempt.rescaled & is_distant(program.full(program.farthest))
+    status = jnp.where(unproved, int(Status.NUMERICAL_ERROR), status)
     status = jnp.where(settled & (reviewing | proving), setup.status, status)
     x = jnp.where(unbounded, jnp.where(attempt.seeking, attempt.ray, proof.x), x)
     z = jnp.where(proof.infeasible, proof.z, best.z)
@@ -120,24 +122,26 @@ def review(interior: Interior, state: State, search: Search) -> Reviewed:
 
 
 def _candidate(
-    program: Program, state: State, search: Search, live: Array, proving: Array
+    setup: Setup, state: State, search: Search, live: Array, proving: Array
 ) -> tuple[Candidate, Array]:
     """That of the interior steps or of the active-set stage, and the x at which it was found.
 
     The active-set stage leaves multipliers at a point, or a ray with no multipliers.
     """
-    (x, z, _), scaling = state.trial.guess, program.scaling
+    (x, z, _), program, scaling = state.trial.guess, setup.program, setup.program.scaling
     violations = jnp.zeros((program.layout.violations, z.shape[1]), z.dtype)
-    x, z = glue(x, violations) / scaling.columns, glue(z, violations) * scaling.cost / scaling.rows
+    x = setup.lone.without(glue(x, violations)) / scaling.columns
+    z = glue(z, violations) * scaling.cost / scaling.rows
     x_size, z_size = reduce(largest(x), largest(z))
     z, conflict = certificates.as_multipliers(program, z / z_size), z_size > 0
     found = Candidate(x / x_size, z, proving & conflict, proving & ~conflict, live & ~live)
     return select(live, (search.candidate, search.iterate.point.x), (found, x))
 
 
-def _scaled(program: Program, answer: Answer) -> Best:
-    columns, rows, cost = program.scaling
-    return Best(answer.x / columns, answer.z * cost / rows, program.full(0))
+def _scaled(setup: Setup, answer: Answer) -> Best:
+    (columns, rows, cost), lone = setup.program.scaling, setup.lone
+    x, z = lone.without(answer.x), jnp.where(lone.rows, 0, answer.z)
+    return Best(x / columns, z * cost / rows, setup.program.full(0))
 
 
 def _test(
@@ -168,10 +172,11 @@ def _in_users_units(
     z = jnp.where(infeasible & (setup.status == status), setup.impossible.astype(z.dtype), z)
     x, z = x * scaling.columns, z * scaling.rows / scaling.cost
     x_size, z_size = reduce(largest(x), largest(z))
-    x = x / jnp.where(unbounded, x_size, 1)
-    z = z / jnp.where(infeasible & (z_size > 0), z_size, 1)
+    x = jnp.where(unbounded, x / x_size, setup.lone.in_x(x))
+    z = jnp.where(infeasible, z / jnp.where(z_size > 0, z_size, 1), setup.lone.in_z(z))
     # Whatever the data, the vectors are finite, so a masked loss stays so.
     x, z = (jnp.where(jnp.isfinite(vector), vector, 0) for vector in (x, z))
-    objective = jnp.where(infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, report.objective))
-    kept = binding if setup.differentiated else None
+    objective = report.objective + setup.lone.cost
+    objective = jnp.where(infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, objective))
+    kept = binding | (setup.lone.z > 0) if setup.differentiated else None
     return Answer(x, z, kept, report._replace(objective=objective), status)

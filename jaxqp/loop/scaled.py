@@ -62,7 +62,9 @@ def advance(exact: Exact, state: State) -> State:
     attempt = select(rescaling, fresh._replace(rescaled=rescaling), attempt)
     wanted = state.stage >= int(Stage.START)
     known = Convexity(facts.surveyed, facts.blur, facts.shift, facts.stiffness)
-    setup = set_up(settings, program, exact.vectors, exact.linear, attempt.rescaled, known, wanted)
+    setup = set_up(
+        settings, exact.problem, exact.vectors, exact.linear, attempt.rescaled, known, wanted
+    )
     method = settings.method.choose(setup.program)
 
     def interior_for(attempt: Attempt) -> Interior:
@@ -103,7 +105,7 @@ def _start(exact: Exact, interior: Interior, state: State, who: Array) -> State:
     given, scaling, guess = exact.vectors.guess, interior.program.scaling, None
     if given is not None:
         zeros = jnp.zeros_like(interior.program.d)
-        guess = Point(given.x / scaling.columns, zeros, zeros)
+        guess = Point(interior.setup.lone.without(given.x) / scaling.columns, zeros, zeros)
     search, spent, entry = interior.start(guess)
     counts, untried = state.counts.plus(who, *spent), who & (state.counts.iterations == 0)
     stage, trial = sent(state.stage, (who, interior.next_stage(search, counts))), state.trial
@@ -140,7 +142,8 @@ def _hand_over(exact: Exact, setup: Setup, state: State, surveyed: Array) -> Sta
         violated = exact.vectors.soft & ~search.crossover.active[hard:]
         paying = jnp.zeros_like(held).at[layout.sides].set(violated) & problem.program.inequality
         z, held = jnp.where(paying, problem.prices, jnp.minimum(z, problem.prices)), held & ~paying
-    guess = Guess((x * columns)[: layout.n], z, held & problem.program.inequality)
+    x, z = setup.lone.in_x(x * columns)[: layout.n], setup.lone.in_z(z)
+    guess = Guess(x, z, (held | (setup.lone.z[:hard] > 0)) & problem.program.inequality)
     passed = search.best.merit <= 1
     purpose = jnp.where(passed, int(Purpose.LAST), int(Purpose.CROSSOVER)).astype(jnp.int32)
     trial = exact.trial(guess, purpose, Stage.REVIEW)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqp.active.problem import Problem
 from jaxqp.data.problem import INFINITE_LIMIT
 from jaxqp.data.solution import Status
 from jaxqp.kkt.elastic import build_operator
@@ -13,8 +14,10 @@ from jaxqp.kkt.layout import Layout
 from jaxqp.kkt.program import Program, Scaling
 from jaxqp.linalg.reductions import dot, largest, reduce
 from jaxqp.loop import scaling as scale
+from jaxqp.loop import thresholds
 from jaxqp.loop.convexity import Convexity, check_convexity
 from jaxqp.loop.inputs import RUNNING, Settings, Vectors
+from jaxqp.loop.lone import Lone, find_lone
 from jaxqp.loop.precision import Precision, find_precision
 from jaxqp.loop.tolerances import Tolerances, make_tolerances
 
@@ -32,6 +35,7 @@ class Setup(NamedTuple):
     program: Program
     aim: Tolerances
     least: Tolerances
+    lone: Lone
     precision: Precision
     convexity: Convexity
     status: Array
@@ -58,7 +62,7 @@ class _Rows(NamedTuple):
 
 def set_up(
     settings: Settings,
-    given: Program,
+    problem: Problem,
     vectors: Vectors,
     linear: bool,
     rescaled: Array,
@@ -66,8 +70,12 @@ def set_up(
     wanted: Array,
 ) -> Setup:
     """Members that are `rescaled` are scaled in the way that was not chosen the first time."""
-    layout, q, matrices, cost = settings.layout, given.q, given.matrices, given.cost
+    layout, matrices, cost = settings.layout, problem.program.matrices, problem.program.cost
     capabilities = settings.method.capabilities
+    plain = capabilities.scaling and not (capabilities.indefinite or capabilities.matrix_free)
+    lone = find_lone(layout, problem, vectors.smoothing, plain and cost.is_quadratic)
+    vectors = lone.removed(vectors)
+    q = vectors.q[: layout.n]
     scales = Scaling(*map(jnp.ones_like, (q, layout.stored(vectors.d), q[:1])))
     norms = scale.Norms(*matrices.norms(*scales[:2]))
     if cost.is_quadratic and capabilities.scaling:
@@ -76,8 +84,9 @@ def set_up(
     matrices = scale.scale_matrices(matrices, layout, scaling)
 
     rows = _classify(layout, vectors, norms.C_rows)
-    inequalities = rows.inequality.astype(q.dtype)
     d = jnp.where(rows.finite, vectors.d * scaling.rows, 0)
+    rows = rows._replace(inequality=rows.inequality & (rescaled | ~is_distant(d)))
+    inequalities = rows.inequality.astype(q.dtype)
     count, farthest = reduce(dot(inequalities, inequalities), largest(d))
     program = Program(
         layout=layout,
@@ -114,8 +123,22 @@ def set_up(
     status = jnp.where(valid, status, int(Status.INVALID_DATA))
     flags = capabilities.matrix_free, settings.differentiated
     return Setup(
-        program, aim, least, precision, convexity, status, rows.finite, rows.impossible, *flags
+        program,
+        aim,
+        least,
+        lone,
+        precision,
+        convexity,
+        status,
+        rows.finite,
+        rows.impossible,
+        *flags,
     )
+
+
+def is_distant(limits: Array) -> Array:
+    """Slack over multiplier would overflow on such rows, so the first attempt only measures them."""
+    return limits >= float(jnp.finfo(limits.dtype).max) ** thresholds.DISTANT
 
 
 def _contradictory(program: Program, rows: _Rows, least: Tolerances) -> Array:

@@ -8,6 +8,8 @@ SCALING_PASSES = 10
 MISJUDGED_BITS = 8
 #: How many rows away a variable with no size of its own may find one.
 SPREADING_PASSES = 4
+#: A scaled limit is distant beyond this power of the largest number, which only float32 meets.
+DISTANT = 0.3
 
 # Convexity
 

@@ -37,6 +37,6 @@ def setup(P, q, G, h, atol=1e-8, rtol=1e-8):
     stored = Stored(*(jnp.asarray(M, float)[None] for M in (P, np.zeros((0, n)), G)))
     matrices = DenseMatrices.pack(stored, jax.ShapeDtypeStruct((1,), FLOAT), one_at_a_time=True)
     vectors = Vectors(column(*q), column(*h), None, None, column(atol), column(rtol), None)
-    given = pose(layout, matrices, QuadraticCost(), vectors.q, vectors.d, None).program
+    given = pose(layout, matrices, QuadraticCost(), vectors.q, vectors.d, None)
     zero, no = column(0), column(0) > 0
     return set_up(settings, given, vectors, False, no, Convexity(no, zero, zero, zero + 1), ~no)
