@@ -21,14 +21,21 @@ from jaxqp.kkt.operator import Operator
 from jaxqp.kkt.program import Scaling
 from jaxqp.kkt.seed import Seed
 from jaxqp.linalg.blocks import Pair
-from jaxqp.linalg.members import blank, repeat
+from jaxqp.linalg.members import blank, only_if, repeat, select
+from jaxqp.linalg.powers import logarithm
+from jaxqp.linalg.reductions import largest, reduce
 from jaxqp.linalg.refinement import refine
 from jaxqp.loop.inputs import Sensitivity, Settings
-from jaxqp.loop.scaling import scale_matrices
+from jaxqp.loop.scaling import extend, scale_matrices
+from jaxqp.loop.units import Estimates, natural_units
 
 _FLAT, _FLAT_ROWS = 64, 2  # the roundings in a computed curvature along x, and along the rows
 #: Where rounding has blurred a singular P, ρ must dwarf the blur for its null space to show.
 _ABOVE_BLUR = 100
+#: A scaling may be poor if it leaves a curvature below this share of the largest. Another is tried
+#: if the error is above the first power of the rounding unit, and taken if it is below the second.
+_UNEVEN, _ERRORS = 1e-3, (0.9, 0.3)
+_NOISE = 100  # errors within this factor of each other say nothing of which scaling is better
 _ATTEMPTS = 5
 _AFTER_BREAKDOWN = 100  # how much ρ grows
 
@@ -119,13 +126,59 @@ class _Linearized:
         return jax.tree.map(scatter_repeats, found)
 
 
+class _Scaled(NamedTuple):
+    """The best solutions so far, their relative error, and the members that want better ones."""
+
+    solutions: Pair
+    error: Array
+    wanted: Array
+    first: Array
+
+
 def _solve_group(
+    settings: Settings, matrices: Matrices, condensed: bool, system: _System, rhs: Pair
+) -> Pair:
+    """Solves in the solver's scaling, and if that leaves an error, in the units of P's diagonal.
+
+    The first balances all the rows, so the held ones can be singular to rounding under it. The
+    second owes nothing to the user's units, but is misled by faint curvature.
+    """
+    layout, branch, diagonal = settings.layout, matrices.is_compiled, matrices.diagonal()
+    curvature = jnp.abs(diagonal) * system.scaling.columns[: layout.n] ** 2
+    (most,) = reduce(largest(curvature))
+    (faint,) = reduce(largest((curvature < _UNEVEN * most).astype(most.dtype)))
+    least_error, most_error = (float(jnp.finfo(most.dtype).eps) ** power for power in _ERRORS)
+
+    def by_curvature() -> Scaling:
+        unknown = jnp.full_like(diagonal, jnp.nan)
+        estimates = Estimates((-logarithm(diagonal) / 2, unknown, unknown), jnp.zeros_like(most))
+        no_limits = jnp.zeros_like(system.softness)
+        return extend(layout, *natural_units(matrices, layout, estimates, no_limits))
+
+    def attempt(last: _Scaled) -> _Scaled:
+        scaling = only_if(branch, ~last.first, by_curvature, system.scaling)
+        scaled = system._replace(scaling=select(last.first, system.scaling, scaling))
+        solutions, error = _solve_scaled(settings, matrices, condensed, scaled, rhs, last.wanted)
+        better = last.first | (last.wanted & (error < jnp.minimum(_NOISE * last.error, most_error)))
+        solutions = jax.tree.map(
+            lambda a, b: jnp.where(better[None], a, b), solutions, last.solutions
+        )
+        wanted = last.first & last.wanted & ~(error <= least_error)
+        return _Scaled(solutions, error, wanted, jnp.bool_(False))
+
+    start = _Scaled(rhs, jnp.zeros_like(most), system.solved & (faint > 0), jnp.bool_(True))
+    return lax.while_loop(lambda s: s.first | s.wanted.any(), attempt, start).solutions
+
+
+def _solve_scaled(
     settings: Settings,
     matrices: Matrices,
     condensed: bool,
     system: _System,
     rhs: Pair,
-) -> Pair:
+    doubted: Array,
+) -> tuple[Pair, Array]:
+    """The solutions, and if any member is `doubted`, the share that refinement would still add."""
     layout, (columns, rows, cost) = settings.layout, system.scaling
     matrices = scale_matrices(matrices, layout, system.scaling)
     operator = build_operator(matrices, layout, system.soft)
@@ -145,6 +198,8 @@ def _solve_group(
     row_noise = system.precision * (layout.n**0.5 + (layout.p + layout.m) ** 0.5) / 2
     flat = (_FLAT * eps + 2 * system.blur) * curvature, _FLAT_ROWS * eps + row_noise**2
 
+    tiny, no_error = float(jnp.finfo(cost.dtype).tiny), jnp.zeros_like(cost)
+
     def multiply(vx: Array, vz: Array) -> Pair:
         Px, Cx, Ctz = operator.multiply(vx, vz)
         return Px + Ctz, jnp.where(system.held, Cx - softness * vz, 0)
@@ -154,18 +209,26 @@ def _solve_group(
             return operator.solve(factor, rx, rz)
         return solve_closely(operator, factor, rx, rz)
 
-    def solve_one(rhs: Pair) -> Pair:
+    def solve_one(rhs: Pair) -> tuple[Pair, Array]:
         scaled = rhs[0] * columns * cost, jnp.where(system.held, rhs[1] * rows, 0)
         vx, vz = refine(multiply, solve, scaled, flat, dual_shift)
+
+        def share_left() -> Array:
+            update = solve(*jax.tree.map(jnp.subtract, scaled, multiply(vx, vz)))
+            sizes = reduce(*map(largest, (*update, vx, vz)))
+            return jnp.maximum(*sizes[:2]) / (jnp.maximum(*sizes[2:]) + tiny)
+
+        error = only_if(matrices.is_compiled, doubted.any(), share_left, no_error)
         # A NaN that came with the right-hand side is the caller's, and is passed on.
         solution = vx * columns, vz * rows / cost
-        return jax.tree.map(lambda v: jnp.where(sound | jnp.isfinite(v), v, 0), solution)
+        return jax.tree.map(lambda v: jnp.where(sound | jnp.isfinite(v), v, 0), solution), error
 
-    def solve_in_place(k: Array, vectors: Pair) -> Pair:
-        solution = solve_one((vectors[0][k], vectors[1][k]))
-        return vectors[0].at[k].set(solution[0]), vectors[1].at[k].set(solution[1])
+    def solve_in_place(k: Array, so_far: tuple[Pair, Array]) -> tuple[Pair, Array]:
+        (xs, zs), worst = so_far
+        (x, z), error = solve_one((xs[k], zs[k]))
+        return (xs.at[k].set(x), zs.at[k].set(z)), jnp.maximum(worst, error)
 
-    return repeat(len(rhs[0]), solve_in_place, rhs)
+    return repeat(len(rhs[0]), solve_in_place, (rhs, no_error))
 
 
 def _shifts(last_dual_shift: Array, condensed: bool) -> tuple[Array | float, Array]:

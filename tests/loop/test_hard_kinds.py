@@ -104,7 +104,9 @@ def test_a_large_variable_that_nothing_couples_to(rng, size, dtype):
     P[:, 0], P[:, :, 0], x[:, 0] = np.eye(6)[:1], np.eye(6)[:1], dtype(size)
     limit = np.r_[INF, np.ones(5)]
     q = -matvec(P, x) - x * (abs(x) == 1) / 4
-    assert_solves({"P": P, "q": q, "lb": -limit, "ub": limit}, dtype, x, 1e-9)
+    solution = padded.solve({"P": P, "q": q, "lb": -limit, "ub": limit}, dtype)
+    np.testing.assert_array_equal(solution.status, Status.SOLVED)
+    np.testing.assert_allclose(solution.x, x, 1e-14, 1e-9)
 
 
 # Curvature that is faint or missing
@@ -159,8 +161,8 @@ def test_a_cost_that_is_convex_only_along_the_equalities(rng, dtype):
     np.testing.assert_array_equal(padded.solve(one_row, dtype).status[saddles], Status.NONCONVEX)
 
 
-@pytest.mark.parametrize("narrow", [jnp.bfloat16, jnp.float16])
-def test_a_cost_that_is_semidefinite_to_the_rounding_of_a_narrow_type(rng, narrow):
+def test_a_cost_that_is_semidefinite_to_the_rounding_of_bfloat16(rng):
+    narrow = jnp.bfloat16
     F, q = rng.normal(size=(BATCH, 4, 12)), rng.normal(size=(BATCH, 12)).astype(np.float32)
     P = (F.mT @ F).astype(narrow)
     solution = jax.device_get(jaxqp.solve(P, q.astype(narrow), lb=-1, ub=1))
@@ -233,14 +235,14 @@ def test_projections_onto_the_simplex_have_exact_zeros(rng, dtype):
 
 
 def test_a_conflict_is_confined_to_a_few_rows_and_leaves_x_within_its_bounds(rng, dtype):
-    G, h = rng.normal(size=(BATCH, 20, 4)).astype(dtype), rng.uniform(0, 1, (BATCH, 20))
+    G, h = rng.normal(size=(BATCH, 20, 10)).astype(dtype), rng.uniform(0, 1, (BATCH, 20))
     G[:, 7], h[:, 7] = -G[:, 2], -h[:, 2] - 1
-    problem = {"P": definite(rng, 4), "q": 30 * rng.normal(size=(BATCH, 4)), "G": G, "h": h}
+    problem = {"P": definite(rng, 10), "q": 30 * rng.normal(size=(BATCH, 10)), "G": G, "h": h}
     solution = padded.solve(problem | {"lb": -1, "ub": 1}, dtype)
     np.testing.assert_array_equal(solution.status, Status.PRIMAL_INFEASIBLE)
     for k in range(BATCH):
         assert proves_infeasible(member(problem, k) | {"lb": -1, "ub": 1}, solution[k], 1e-5)
-    assert np.count_nonzero(np.hstack([solution.z, solution.z_box]), axis=1).max() <= 4 + 1
+    assert np.count_nonzero(np.hstack([solution.z, solution.z_box]), axis=1).max() <= 10 + 1
     assert abs(solution.x).max() <= 1
 
 

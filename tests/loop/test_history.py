@@ -23,7 +23,7 @@ def test_each_member_has_one_entry_for_each_of_its_iterations():
         costs = np.einsum("ki,ij,kj->k", x, problem["P"], x) / 2 + x @ problem["q"]
         np.testing.assert_allclose(history.objective[:count], costs, atol=1e-10)
         np.testing.assert_allclose(x[-1], solution.x, atol=1e-6)
-        assert history.mu[count - 1] < 1e-6 * history.mu[0]
+        assert history.finishing[count - 1] and history.mu[count - 1] == 0
 
 
 def test_verbose_prints_a_row_for_each_iteration(capsys):

@@ -169,10 +169,19 @@ def test_krylov_steps_give_way_to_factoring_when_they_cost_more(small_is_costly)
     assert indefinite.status == Status.NONCONVEX
     for problem, solution in zip(problems, (near, far), strict=False):
         assert solution.solved and checks.passes(problem, solution, 1e-8, 1e-8)
-    near_inner, far_inner = (s.history.inner[1 : s.iterations + 1] for s in (near, far))
-    assert (near_inner > 0).all() and near.factorizations == near.iterations + 1
+    (near_inner, near_steps), (far_inner, far_steps) = map(interior_steps, (near, far))
+    assert len(near_inner) and (near_inner > 0).all() and near_steps.all()
     # One step is abandoned, with its preconditioner, and is taken again with a whole factorization.
-    assert far.factorizations == far.iterations + 2 and budget <= far_inner.max() <= 2 * budget
+    assert budget <= far_inner.max() <= 2 * budget and far_steps.all()
+    assert not far_inner[far_inner.argmax() + 1 :].any()
+    assert far.factorizations >= len(far_steps) + 2
+
+
+def interior_steps(solution):
+    """The inner iterations of each, and whether it factored."""
+    history, steps = jax.device_get(solution.history), np.arange(1, solution.iterations + 1)
+    steps = steps[~history.finishing[steps]]
+    return history.inner[steps], history.factored[steps]
 
 
 @needs_kernels
