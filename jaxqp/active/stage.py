@@ -28,6 +28,9 @@ _LOST = 0.8
 #: and may be along a ray if it is the second share.
 _STALLED, _DRIFTING = 0.3, 0.9
 _MOST_PASSES = 12
+#: Multipliers whose terms are this power of the rounding unit beyond the gradient have been blown
+#: up by dependent rows. Their rounding would excuse a wrong x. Those of a guess are doubted sooner.
+_INFLATED, _INFLATED_GUESS = -0.5, 1e3
 
 #: Given the record so far, who has reached a point, their round, and the point, it gives the next.
 Recorder = Callable[[Any, Array, Array, Array, Report], Any]
@@ -142,8 +145,10 @@ def run(
         errors, report = verify.judge(problem, units, point, demands[:2], demands.flat, arrival)
 
         # In a pass that refines, a row is left violated only if it depends on the working set.
+        most = jnp.where(stepping | ~demands.wary, eps**_INFLATED, _INFLATED_GUESS)
+        inflated = errors.inflation > most
         rounding, finite = eps**_EXACT, jnp.isfinite(report.gap)
-        sound = step.complete & finite & ~errors.inflated
+        sound = step.complete & finite & ~inflated
         trusted = sound & ~errors.on_a_ray
         loosest = jnp.maximum(errors.held, errors.dual)
         biased = ~(errors.bias <= 2 * eps)
@@ -173,7 +178,7 @@ def run(
             biased=biased,
             broken=~(system.is_sound(step.seed) & finite),
             drifting=stalled & drifting,
-            inflated=errors.inflated,
+            inflated=inflated,
             conflict=step.conflict,
         )
         # From the origin, passes reach a solution that is far out, or show the ray that leads there.
@@ -190,7 +195,7 @@ def run(
             size=jnp.where(stepping, step.size, jnp.inf),
             passes=last.passes + stepping.astype(last.passes.dtype),
             measured=~disowned,
-            running=jnp.where(stepping, sound & ~exact & ~stalled, ~errors.inflated),
+            running=jnp.where(stepping, sound & ~exact & ~stalled, ~inflated),
             tally=None,
         )
         after = select(last.running, after, last._replace(seed=None, tally=None))

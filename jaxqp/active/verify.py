@@ -16,9 +16,6 @@ from jaxqp.kkt.layout import Blocks
 from jaxqp.kkt.program import Program, Report
 from jaxqp.linalg.reductions import dot, largest, reduce
 
-#: Multipliers whose terms are this power of the rounding unit beyond the gradient have been blown
-#: up by dependent rows. Their rounding would excuse a wrong x.
-_INFLATED = -0.5
 #: A gap that is within this factor of the cost is no rounding, whatever its terms are.
 _GAP_DOUBT = 10
 #: x is far out if the terms of Px are this many times all the others in an entry of the gradient.
@@ -77,7 +74,7 @@ class Errors(NamedTuple):
         plain: The primal residual as a share of the terms of the rows, in the user's own units.
         far_out, on_a_ray: Whether the rounding of Px could hide a slope, though no limit that
             binds is as far, and whether it seems to hide one.
-        inflated: Whether z is so large that its rounding hides errors.
+        inflation: By how much the terms of Cᵀz exceed those of the cost.
     """
 
     held: Array
@@ -89,7 +86,7 @@ class Errors(NamedTuple):
     within: Array
     far_out: Array
     on_a_ray: Array
-    inflated: Array
+    inflation: Array
 
 
 def evaluate(problem: Problem, x: Array, z: Array) -> Evaluated:
@@ -201,9 +198,7 @@ def judge(
         largest(jnp.where((z != 0) | (point.wrong > 0), point.row_terms, 0)),
     )
     shares = held, free, dual_share, bias_share, tilt / size, primal / (rows + tiny)
-    errors = Errors(
-        *shares, within, far > _FAR_OUT * binding, on_a_ray, inflation > program.eps**_INFLATED
-    )
+    errors = Errors(*shares, within, far > _FAR_OUT * binding, on_a_ray, inflation)
     return errors, Report(objective, primal, dual, gap)
 
 

@@ -41,15 +41,17 @@ def initial_weights(dtype: DTypeLike) -> tuple[float, float]:
     return (1e-6, 1e-5) if dtype == jnp.float32 else (1e-10, 1e-8)
 
 
-def adapt(weights: Regularization, errors: Errors, failed: Array) -> Regularization:
-    """The weights for the next step. `failed` marks members whose step was not finite."""
+def adapt(weights: Regularization, errors: Errors, failed: Array, stuck: Array) -> Regularization:
+    """The weights for the next step. `failed` marks members whose step was not finite.
 
+    For one that is `stuck` just short of its tolerances, even a small bias is significant.
+    """
     worst = jnp.maximum(errors.primal_rounding, errors.dual_rounding)
 
     def move(weight: Array, rounding: Array, bias: Array) -> Array:
         larger = (rounding > _SIGNIFICANT) & (rounding > bias)
         larger |= (worst > _SIGNIFICANT) & (bias < _SIGNIFICANT * jnp.minimum(worst, 1))
-        smaller = (bias > _SIGNIFICANT) & (bias > _CHANGE * rounding)
+        smaller = ((bias > _SIGNIFICANT) | stuck) & (bias > _CHANGE * rounding)
         moved = jnp.where(larger, weight * _CHANGE, jnp.where(smaller, weight / _CHANGE, weight))
         moved = jnp.where(failed, weight * _AFTER_FAILURE, moved)
         return jnp.clip(moved, 1e-2 * float(jnp.finfo(weight.dtype).eps), _LARGEST)

@@ -106,7 +106,9 @@ class Interior:
         failed = ~jnp.isfinite(measured.merit)
 
         # 2. Adapt the regularization to what the linear solves left.
-        adapted = self.attempt.limit(self.setup, adapt(last.regularization, step.errors, failed))
+        stuck = measured.near & (last.idle > 0)
+        adapted = adapt(last.regularization, step.errors, failed, stuck)
+        adapted = self.attempt.limit(self.setup, adapted)
 
         # 3. Keep the best point, and see whether the member is stuck or may have no solution.
         passed, descends = last.best.merit <= 1, ~failed & step.descends
@@ -119,7 +121,10 @@ class Interior:
         candidate = certificates.watch(self.setup, program, system, step, measured, last.best.merit)
 
         # 4. Guess the active set, and see whether it is time to try it.
-        crossover = self._guess(last.crossover, system, measured, step.may_finish, best.merit <= 1)
+        waits = passed & (lax.rem(idle, jnp.int32(thresholds.STEPS_BETWEEN_TRIES)) != 0)
+        crossover = self._guess(
+            last.crossover, system, measured, step.may_finish, best.merit <= 1, waits
+        )
 
         stall = restarts.watch(program, last.stall, measured, step.primal_length)
         feasible = last.feasible | _is_feasible(measured)
@@ -199,10 +204,19 @@ class Interior:
         return measured._replace(merit=jnp.maximum(merit, measured.merit))
 
     def _guess(
-        self, last: Crossover, system: Newton, new: Measured, permitted: Array | bool, passed: Array
+        self,
+        last: Crossover,
+        system: Newton,
+        new: Measured,
+        permitted: Array | bool,
+        passed: Array,
+        waits: Array,
     ) -> Crossover:
         """The ratio s / z falls on active rows and rises on the others. It is compared with its
-        last value, drawn a little toward the neutral one so that noise cannot flip it."""
+        last value, drawn a little toward the neutral one so that noise cannot flip it.
+
+        A member that `waits` has failed with a point that passes, and needs a guess that repeats.
+        """
         _, s, z = new.iterate.point
         fall = s / (system.softness * z)
         shrinking = fall**4 * system.softness < system.sizes.primal / system.sizes.dual
@@ -211,11 +225,12 @@ class Interior:
         early = (new.progress < last.threshold) | (
             (last.threshold == thresholds.FIRST_TRY) & settled
         )
-        due = (last.tries > 0) & jnp.isfinite(new.merit) & (passed | (early & permitted))
+        due = (passed & (settled | ~waits)) | (early & permitted & ~passed)
+        due &= (last.tries > 0) & jnp.isfinite(new.merit)
         reached = jnp.where(new.progress < thresholds.FIRST_TRY, new.progress, 0.5)
         threshold = jnp.minimum(thresholds.NEXT_TRY * reached, thresholds.FIRST_TRY / 2)
-        # A step that fails once a point has passed uses up a try, as no better guess will come.
-        tries = jnp.where(passed & ~due, 0, last.tries)
+        # A step that fails once a point has passed ends the tries, as no better guess will come.
+        tries = jnp.where(passed & ~jnp.isfinite(new.merit), 0, last.tries)
         return Crossover(active, jnp.where(due, threshold, last.threshold), tries, due)
 
 

@@ -54,10 +54,14 @@ def find_lone(layout: Layout, problem: Problem, smoothing: Array | None, sought:
         free = jnp.where(q == 0, 0, -q / jnp.abs(diagonal))
         x = problem.clip(free)
         gradient = jnp.where(x == free, 0, diagonal * x + q)
-        (flattest,) = reduce(largest(jnp.where(q != 0, 1 / q, 0)))
-        lone = (of_P == diagonal * units) & (of_C == 0) & (jnp.abs(x) < INFINITE_LIMIT)
-        lone &= jnp.isfinite(q)
-        lone &= jnp.maximum(jnp.abs(q), jnp.abs(x)) * flattest > thresholds.LARGEST_GUESS
+        lone = (of_P == diagonal * units) & (of_C == 0)
+        slopes = jnp.abs(q) * units
+        others, flattest = reduce(
+            largest(jnp.where(lone, 0, slopes)), largest(jnp.where(q != 0, 1 / slopes, 0))
+        )
+        usual = jnp.maximum(others, 1 / flattest)
+        lone &= jnp.maximum(slopes, jnp.abs(x) / units) > thresholds.LARGEST_GUESS * usual
+        lone &= jnp.isfinite(q) & (jnp.abs(x) < INFINITE_LIMIT)
         if problem.lower is not None:  # Bounds that cross must be seen.
             lone &= problem.lower <= x
         if smoothing is not None:  # A barrier would move it.

@@ -54,8 +54,7 @@ def review(interior: Interior, state: State, search: Search) -> Reviewed:
     passes &= ~attempt.seeking & (spent | judging | search.near | (best.merit <= 1))
     merit = jnp.where(passes, jnp.minimum(best.merit, 1), jnp.maximum(best.merit, 2))
     crossover = search.crossover
-    stuck = search.near & (search.idle == thresholds.PATIENCE // 4)
-    newly = ((passes & (best.merit > 1)) | stuck) & (crossover.tries > 0)
+    newly = passes & (best.merit > 1) & (crossover.tries > 0)
     after = search._replace(
         best=search.best._replace(merit=jnp.where(live, merit, search.best.merit)),
         crossover=crossover._replace(due=crossover.due | (live & newly)),

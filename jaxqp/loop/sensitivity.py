@@ -24,9 +24,12 @@ def sensitivity(program: Program, state: State, z: Array, binding: Array) -> Sen
     smoothed = jnp.zeros_like(binding)
     if program.smoothing is not None:
         smoothed = program.inequality & (program.smoothing > 0) & (z > 0)
-        x_size, z_size = reduce(largest(x / columns), largest(z / rows))
-        barrier = jnp.where(program.smoothing > 0, z_size / x_size, 0)
-        curvature = jnp.maximum(curvature, jnp.where(x_size > 0, barrier, 0))
+        slack = jnp.where(smoothed, program.smoothing * rows / z, 0)
+        x_size, widest, z_size = reduce(
+            largest(x / columns), largest(slack), largest(jnp.where(smoothed, z / rows, 0))
+        )
+        room = jnp.minimum(x_size, widest)
+        curvature = jnp.maximum(curvature, jnp.where(room > 0, z_size / room, 0))
     dual_shift = state.search.search.regularization.dual
     return Sensitivity(
         binding & ~smoothed,

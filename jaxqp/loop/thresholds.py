@@ -53,8 +53,8 @@ LARGEST_GUESS = 1e3
 FIRST_SEEDS, CROSSOVER_SEEDS = 2, 4
 #: With more variables than this, the guess of the interior stage is factored rather than joined.
 LARGEST_SLOT_CROSSOVER = 128
-#: The crossovers that are left once an interior iterate passes, each a step nearer the solution.
-SPARE_TRIES = 4
+#: The crossovers that are left once an interior iterate passes, and the most steps between them.
+SPARE_TRIES, STEPS_BETWEEN_TRIES = 4, 4
 #: The first comes when the gap over the cost falls below this, or when the guess repeats.
 FIRST_TRY = 5e-3
 #: How much further that ratio must fall after one has failed.
