@@ -7,6 +7,7 @@ XLA compiles each program for an H100, and the counts are read from its optimize
 a fusion, a call of a library or a copy. A decision is a branch, or a test of a loop whose length
 the compiler does not know. How often each runs comes from running the same program on the CPU.
 Both solvers work in float64 to the same tolerance, and their answers are checked in NumPy.
+The tolerance is qpax's default. At 1e-8 its default back end never stops before its last iteration.
 """
 
 import argparse
@@ -213,7 +214,7 @@ def main():
         help="jaxqp's default, a back end of qpax, or another of jaxqp's methods",
     )
     parser.add_argument("--methods", action="store_true", help="each method's values at n = 10")
-    parser.add_argument("--tolerance", type=float, default=1e-8)
+    parser.add_argument("--tolerance", type=float, default=1e-5)
     parser.add_argument("--explain", action="store_true", help="list every loop and branch")
     parser.add_argument("--counts-only", action="store_true", help="do not time the CPU")
     options = parser.parse_args()
