@@ -32,6 +32,8 @@ _SOLVES_PER_UPDATE = 2
 #: where they cannot.
 _PIVOT_FLOPS, _LAST_PIVOT_FLOPS = 3e5, 1e8
 _PIVOTS_PER_VARIABLE = 10
+#: On a device a pivot takes as many launches as an interior step, which gains more.
+_PIVOTS_ON_DEVICES = 4
 #: How much a regularization weight changes from one seed to the next.
 _CHANGE = 300
 #: The rows are dependent if their weights leave this share of a right-hand side unmet.
@@ -87,8 +89,8 @@ class Weights:
         each += program.matrices.factor_flops // max(self.capacity, 1)
         most = _PIVOTS_PER_VARIABLE * (program.layout.n + 3)
         few, many = (min(flops // each, most) for flops in (_PIVOT_FLOPS, _LAST_PIVOT_FLOPS))
-        # On a device a pivot takes as many launches as an interior step, which gains more.
-        return jnp.where(generous, program.full(many), few * program.matrices.is_compiled)
+        few = few if program.matrices.is_compiled else min(few, _PIVOTS_ON_DEVICES)
+        return jnp.where(generous, program.full(many), few)
 
     def factor(self, regularization: Regularization, held: Array) -> WeightSeed:
         """The factorization itself waits until a solve needs it."""

@@ -265,7 +265,7 @@ class Exact:
             rows = glue(rows | (paying & (z > 0)), self.vectors.soft & ~paying[sides])
         return rows, trial, next_stage
 
-    def trial(self, guess: Guess, purpose: Purpose | Array, fallback: Stage) -> Trial:
+    def trial(self, guess: Guess, purpose: Purpose | Array, fallback: Stage | Array) -> Trial:
         full = self.problem.program.full
         counts = (
             full(int(k) if isinstance(k, int) else k, jnp.int32) for k in (0, purpose, fallback)

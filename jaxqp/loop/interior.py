@@ -170,7 +170,12 @@ class Interior:
         weights = Regularization(*map(program.full, initial_weights(program.q.dtype)))
         thorough = settings.default_atol or settings.differentiated
         tries = jnp.where(self._may_cross, zero + 1 + thresholds.SPARE_TRIES * thorough, 0)
-        threshold, due = program.full(thresholds.FIRST_TRY), (first.merit <= 1) & (tries > 0)
+        early = (
+            thresholds.FIRST_TRY
+            if program.matrices.is_compiled
+            else thresholds.FIRST_TRY_ON_DEVICES
+        )
+        threshold, due = program.full(early), (first.merit <= 1) & (tries > 0)
         search = Search(
             iterate=first.iterate,
             seed=start.seed,

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqp.kkt.program import Iterate, Program
+from jaxqp.kkt.program import Iterate, Program, Scaling
 from jaxqp.kkt.regularization import Regularization
 from jaxqp.linalg.reductions import dot, largest, reduce
 from jaxqp.loop import thresholds
@@ -32,6 +32,8 @@ class Attempt(NamedTuple):
     Attributes:
         moved, dead_band: How far the limits were moved, and the residual that then counts as zero.
         ray, seeking: A ray that was found, and whether only a feasible point is now sought.
+        rescaled, scales: Whether this is the second scaling, and that scaling, or zeros if it has
+            not been found yet.
     """
 
     moved: Array
@@ -39,6 +41,7 @@ class Attempt(NamedTuple):
     ray: Array
     seeking: Array
     rescaled: Array
+    scales: Scaling
 
     def applied(self, setup: Setup) -> tuple[Program, Tolerances]:
         program = setup.program
@@ -62,7 +65,12 @@ class Stall(NamedTuple):
 
 def first_attempt(program: Program) -> Attempt:
     no = program.full(False, bool)
-    return Attempt(jnp.zeros_like(program.d), program.full(0), jnp.zeros_like(program.q), no, no)
+    layout, d, x, zero = (
+        program.layout,
+        *map(jnp.zeros_like, (program.d, program.q)),
+        program.full(0),
+    )
+    return Attempt(d, zero, x, no, no, Scaling(x[: layout.n], layout.stored(d), zero))
 
 
 def next_attempt(

@@ -10,7 +10,7 @@ from jaxqp.active.problem import curvature_units, scaling_units
 from jaxqp.active.stage import Guess
 from jaxqp.kkt.program import Iterate, Point, Program, Sizes
 from jaxqp.kkt.regularization import Regularization
-from jaxqp.linalg.members import blank, select
+from jaxqp.linalg.members import blank, only_if, select
 from jaxqp.linalg.pieces import cut
 from jaxqp.linalg.reductions import dot, largest, reduce
 from jaxqp.loop import certificates, history, rescue, restarts, thresholds
@@ -20,7 +20,7 @@ from jaxqp.loop.first import warm_guess
 from jaxqp.loop.inputs import RUNNING
 from jaxqp.loop.interior import Best, Crossover, Interior, Search, Stepping
 from jaxqp.loop.restarts import Attempt, Stall
-from jaxqp.loop.setup import Setup, set_up
+from jaxqp.loop.setup import set_up
 from jaxqp.loop.state import Facts, Purpose, Stage, State, at, sent
 from jaxqp.methods.protocol import Method
 
@@ -63,23 +63,35 @@ def advance(exact: Exact, state: State) -> State:
     wanted = state.stage >= int(Stage.START)
     known = Convexity(facts.surveyed, facts.blur, facts.shift, facts.stiffness)
     setup = set_up(
-        settings, exact.problem, exact.vectors, exact.linear, attempt.rescaled, known, wanted
+        settings,
+        exact.problem,
+        exact.vectors,
+        exact.linear,
+        attempt.rescaled,
+        attempt.scales,
+        known,
+        wanted,
     )
-    method = settings.method.choose(setup.program)
+    method, attempt = settings.method.choose(setup.program), attempt._replace(scales=setup.scales)
+    # On a device every loop and branch waits for the host, so the loop around the stages serves.
+    compiled = program.matrices.is_compiled
 
     def interior_for(attempt: Attempt) -> Interior:
         return Interior(settings, setup, method, attempt, *attempt.applied(setup))
 
     def starting(stage: Array, fallback: Array) -> Array:
         """A start replaces the seed of the whole group, so it waits until no member needs that."""
-        away = at(stage, Stage.ACTIVE_SET, Stage.PROVE, Stage.JUDGE) & at(fallback, Stage.REVIEW)
+        away = at(stage, Stage.ACTIVE_SET, Stage.PROVE, Stage.JUDGE) & at(
+            fallback, Stage.STEP, Stage.REVIEW
+        )
         busy = away | at(stage, Stage.STEP, Stage.REVIEW, Stage.CROSS, Stage.PROVE)
         return at(stage, Stage.START) & ~busy.any()
 
     def cycle(state: State) -> State:
         who = starting(state.stage, state.trial.fallback)
         interior = interior_for(state.search.attempt)
-        state = lax.cond(who.any(), lambda: _start(exact, interior, state, who), lambda: state)
+        started = only_if(compiled, who.any(), lambda: _start(exact, interior, state, who), state)
+        state = started if compiled else select(who.any(), started, state)
         stepped = interior.run(
             Stepping(state.stage, state.search.search, state.counts, state.history)
         )
@@ -97,8 +109,8 @@ def advance(exact: Exact, state: State) -> State:
     stage = sent(state.stage, (rescaling, Stage.START))
     stage = sent(stage, (at(stage, Stage.START) & (setup.status != RUNNING), Stage.REVIEW))
     state = state._replace(stage=stage, search=Searching(search, attempt))
-    state = lax.while_loop(has_work, cycle, state)
-    return _hand_over(exact, setup, state, wanted)
+    state = lax.while_loop(has_work, cycle, state) if compiled else cycle(state)
+    return _hand_over(exact, interior_for(state.search.attempt), state, wanted)
 
 
 def _start(exact: Exact, interior: Interior, state: State, who: Array) -> State:
@@ -130,9 +142,10 @@ def _review(exact: Exact, interior: Interior, state: State) -> State:
     return state._replace(stage=stage, answer=found.answer, trial=trial, search=searching)
 
 
-def _hand_over(exact: Exact, setup: Setup, state: State, surveyed: Array) -> State:
+def _hand_over(exact: Exact, interior: Interior, state: State, surveyed: Array) -> State:
     """Makes a trial of each guess, and gives the active-set stage what scaling has shown."""
-    (search, attempt), program, problem = state.search, setup.program, exact.problem
+    (search, attempt), setup, problem = state.search, interior.setup, exact.problem
+    program = setup.program
     (x, _, z), (columns, rows, cost), layout = search.iterate.point, program.scaling, program.layout
     crossing, hard = at(state.stage, Stage.CROSS), layout.rows - layout.violations
     z, held = (cut(vector, hard)[0] for vector in (z * rows / cost, search.crossover.active))
@@ -146,7 +159,8 @@ def _hand_over(exact: Exact, setup: Setup, state: State, surveyed: Array) -> Sta
     guess = Guess(x, z, (held | (setup.lone.z[:hard] > 0)) & problem.program.inequality)
     passed = search.best.merit <= 1
     purpose = jnp.where(passed, int(Purpose.LAST), int(Purpose.CROSSOVER)).astype(jnp.int32)
-    trial = exact.trial(guess, purpose, Stage.REVIEW)
+    ends = passed | interior.is_spent(search, state.counts)
+    trial = exact.trial(guess, purpose, sent(purpose, (~ends, Stage.STEP), (ends, Stage.REVIEW)))
     # Where rounding has blurred P, a lesser proximal weight would let x drift along its null space.
     primal, dual = exact.regularization(search.regularization)
     primal = jnp.maximum(primal, setup.convexity.blur + setup.convexity.shift)

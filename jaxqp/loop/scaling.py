@@ -9,7 +9,7 @@ from jaxqp.backends.base import Matrices
 from jaxqp.data.problem import INFINITE_LIMIT
 from jaxqp.kkt.layout import Layout
 from jaxqp.kkt.program import Scaling
-from jaxqp.linalg.members import where_needed
+from jaxqp.linalg.members import only_if, select, where_needed
 from jaxqp.linalg.pieces import cut
 from jaxqp.linalg.powers import inverse_power
 from jaxqp.linalg.reductions import dot, largest, reduce
@@ -25,53 +25,58 @@ class Norms(NamedTuple):
 
 
 class _Passes(NamedTuple):
-    columns: Array
-    rows: Array
+    """A member is `decided` once it has chosen between the user's units and natural ones."""
+
+    scales: Scaling
     norms: Norms
-    done: Array
+    left: Array
+    decided: Array
+    running: Array
 
 
 def choose_scales(
-    layout: Layout, matrices: Matrices, q: Array, d: Array, norms: Norms, other: Array
+    layout: Layout,
+    matrices: Matrices,
+    q: Array,
+    d: Array,
+    norms: Norms,
+    other: Array,
+    earlier: Scaling,
 ) -> Scaling:
-    """Equilibrates from the user's units, or from natural ones if the data contradicts the result.
-
-    Members that want the `other` scaling get the one that would not have been chosen.
-    """
-    limits, rows = jnp.where(jnp.abs(d) < INFINITE_LIMIT, d, 0), jnp.ones_like(norms.C_rows)
-    scales = _equilibrate(matrices, Scaling(jnp.ones_like(q), rows, _cost_scale(norms, q)), norms)
-    estimates = units.estimate_sizes(layout, matrices.diagonal(), q, limits)
-
-    def from_natural_units() -> Scaling:
-        start = units.natural_units(matrices, layout, estimates, limits)
-        return _equilibrate(matrices, start, Norms(*matrices.norms(*start[:2])))
-
-    natural = units.are_contradicted(estimates, scales.columns) != other
-    return where_needed(natural, from_natural_units, scales)
-
-
-def _equilibrate(matrices: Matrices, start: Scaling, norms: Norms) -> Scaling:
     """Scales for the columns and the rows of [A; G] that bring every norm near 1.
 
-    It begins at `start`, under which the matrices have these `norms`, and keeps that scale of cost.
+    The passes begin at the user's units, and again at natural ones if the data contradicts the
+    result. Members that want the `other` scaling get the one that would not have been chosen. Those
+    that have `earlier` scales, whose cost is not zero, keep them.
     """
-    columns, rows, cost = start
+    limits = jnp.where(jnp.abs(d) < INFINITE_LIMIT, d, 0)
+    estimates = units.estimate_sizes(layout, matrices.diagonal(), q, limits)
 
-    def changes(norms: Norms) -> tuple[Array, Array]:
-        largest_entries = jnp.maximum(cost * norms.P_columns, norms.C_columns)
-        return inverse_power(largest_entries, root=2), inverse_power(norms.C_rows, root=2)
+    def one_pass(state: _Passes) -> _Passes:
+        (columns, rows, cost), norms = state.scales, state.norms
+        of_columns = inverse_power(jnp.maximum(cost * norms.P_columns, norms.C_columns), root=2)
+        of_rows = inverse_power(norms.C_rows, root=2)
+        change = jnp.add(*reduce(largest(of_columns - 1), largest(of_rows - 1)))
+        unbalanced = state.running & (change > 0) & (state.left > 0)
+        scales = select(
+            unbalanced, Scaling(columns * of_columns, rows * of_rows, cost), state.scales
+        )
+        deciding = state.running & ~unbalanced & ~state.decided
+        natural = deciding & (units.are_contradicted(estimates, columns) != other)
+        scales = where_needed(
+            natural, lambda: units.natural_units(matrices, layout, estimates, limits), scales
+        )
+        running = unbalanced | natural
+        norms = only_if(
+            matrices.is_compiled, running.any(), lambda: Norms(*matrices.norms(*scales[:2])), norms
+        )
+        left = jnp.where(natural, passes, state.left - 1)
+        return _Passes(scales, norms, left, state.decided | deciding, running)
 
-    def unbalanced(state: _Passes) -> Array:
-        column_change, row_change = reduce(*(largest(c - 1) for c in changes(state.norms)))
-        return (column_change + row_change > 0).any() & (state.done < thresholds.SCALING_PASSES)
-
-    def rescale(state: _Passes) -> _Passes:
-        column_change, row_change = changes(state.norms)
-        columns, rows = state.columns * column_change, state.rows * row_change
-        return _Passes(columns, rows, Norms(*matrices.norms(columns, rows)), state.done + 1)
-
-    end = lax.while_loop(unbalanced, rescale, _Passes(columns, rows, norms, jnp.int32(0)))
-    return Scaling(end.columns, end.rows, cost)
+    new, passes = earlier.cost == 0, jnp.full(other.shape, thresholds.SCALING_PASSES, jnp.int32)
+    given = Scaling(jnp.ones_like(q), jnp.ones_like(norms.C_rows), _cost_scale(norms, q))
+    start = _Passes(select(new, given, earlier), norms, passes, ~new, new)
+    return lax.while_loop(lambda state: state.running.any(), one_pass, start).scales
 
 
 def _cost_scale(norms: Norms, q: Array) -> Array:

@@ -35,6 +35,7 @@ class Setup(NamedTuple):
     program: Program
     aim: Tolerances
     least: Tolerances
+    scales: Scaling
     lone: Lone
     precision: Precision
     convexity: Convexity
@@ -66,10 +67,14 @@ def set_up(
     vectors: Vectors,
     linear: bool,
     rescaled: Array,
+    earlier: Scaling,
     known: Convexity,
     wanted: Array,
 ) -> Setup:
-    """Members that are `rescaled` are scaled in the way that was not chosen the first time."""
+    """Members that are `rescaled` are scaled in the way that was not chosen the first time.
+
+    What an `earlier` call has found of the scales, and what is `known` of convexity, is kept.
+    """
     layout, matrices, cost = settings.layout, problem.program.matrices, problem.program.cost
     capabilities = settings.method.capabilities
     plain = capabilities.scaling and not (capabilities.indefinite or capabilities.matrix_free)
@@ -79,7 +84,7 @@ def set_up(
     scales = Scaling(*map(jnp.ones_like, (q, layout.stored(vectors.d), q[:1])))
     norms = scale.Norms(*matrices.norms(*scales[:2]))
     if cost.is_quadratic and capabilities.scaling:
-        scales = scale.choose_scales(layout, matrices, q, vectors.d, norms, rescaled)
+        scales = scale.choose_scales(layout, matrices, q, vectors.d, norms, rescaled, earlier)
     scaling = scale.extend(layout, *scales)
     matrices = scale.scale_matrices(matrices, layout, scaling)
 
@@ -126,6 +131,7 @@ def set_up(
         program,
         aim,
         least,
+        scales,
         lone,
         precision,
         convexity,

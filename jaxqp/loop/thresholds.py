@@ -57,6 +57,8 @@ LARGEST_SLOT_CROSSOVER = 128
 SPARE_TRIES, STEPS_BETWEEN_TRIES = 4, 4
 #: The first comes when the gap over the cost falls below this, or when the guess repeats.
 FIRST_TRY = 5e-3
+#: A batch on a device waits for its worst guess, and a pivot costs as many launches as a step.
+FIRST_TRY_ON_DEVICES = 1e-5
 #: How much further that ratio must fall after one has failed.
 NEXT_TRY = 1e-2
 #: A row whose slack outweighs its multiplier by this ratio is not active.

@@ -73,7 +73,9 @@ def natural_units(
         return jnp.where((columns == 0) & (sizes > 0), inverse_power(sizes, root=1), columns), rows
 
     unknown = jnp.zeros_like(stored_limits)
-    columns, rows = repeat(thresholds.SPREADING_PASSES, spread, (columns, unknown))
+    columns, rows = repeat(
+        thresholds.SPREADING_PASSES, spread, (columns, unknown), unrolled=not matrices.is_compiled
+    )
     return Scaling(
         jnp.where(columns > 0, columns, 1), jnp.where(rows > 0, rows, 1), power(-estimates.cost)
     )
