@@ -1,6 +1,7 @@
 """What `control.solve` returns."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -8,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqp.data.empty import empty_like, none_if_empty
 from jaxqp.data.problem import Names
 from jaxqp.data.solution import Solution, count_statuses
 
 _STEPWISE_VECTORS = ("x", "y", "z", "z_box", "violation")
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Plan:
     """The result of `control.solve`, as a pytree. In a batch, each field has the batch axes first.
@@ -38,6 +40,19 @@ class Plan:
     violation: Array
     x_violation: Array
     solution: Solution
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[()]]:
+        """As in a `Solution`, an array with no entries is no leaf."""
+        names, key = (field.name for field in dataclasses.fields(self)), jax.tree_util.GetAttrKey
+        return [(key(name), none_if_empty(getattr(self, name))) for name in names], ()
+
+    @classmethod
+    def tree_unflatten(cls, _: tuple[()], children: Iterable[Any]) -> "Plan":
+        states, inputs, *violations, solution = children
+        rows, limits = (empty_like(inputs) if part is None else part for part in violations)
+        return cls(
+            states=states, inputs=inputs, violation=rows, x_violation=limits, solution=solution
+        )
 
     @property
     def status(self) -> Array:

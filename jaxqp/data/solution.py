@@ -2,6 +2,8 @@
 
 import dataclasses
 import enum
+import operator
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +12,7 @@ from jax import Array
 
 from jaxqp import internals
 from jaxqp.data.display import solution_table, vector_text
+from jaxqp.data.empty import empty_like, none_if_empty
 from jaxqp.data.findings import describe_conflict, describe_violations
 from jaxqp.data.problem import Names
 
@@ -89,7 +92,6 @@ class History(NamedTuple):
     x: Array
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Solution:
     """The result of a solve, as a pytree. In a batch every field has the batch's axes first.
@@ -115,6 +117,8 @@ class Solution:
         history: A `History` if one was asked for, or None.
         seed: With `keep_seed=True`, the scaling and the factorization, for a later `warm_start`.
             Its layout is private. Otherwise None.
+
+    An array with no entries, such as `y` without equalities, is no leaf of the pytree.
     """
 
     # Names are in a slot, and so are neither a field nor part of the pytree. As static data they
@@ -227,8 +231,38 @@ def count_statuses(solution: Solution) -> dict[Status, int] | None:
         return None
 
 
-def _register_for_export() -> None:
-    """So that a function that returns a `Solution` can be serialized."""
+_FIELDS = tuple(field.name for field in dataclasses.fields(Solution))
+_KEYS = tuple(map(jax.tree_util.GetAttrKey, _FIELDS))
+_values_of = operator.attrgetter(*_FIELDS)
+
+
+def _flatten(solution: Solution) -> tuple[tuple[Any, ...], tuple[()]]:
+    x, y, z, z_box, violation, *numbers, history, seed = _values_of(solution)
+    y, z, violation = map(none_if_empty, (y, z, violation))
+    if type(history) is History:
+        history = history._replace(x=none_if_empty(history.x))
+    return (x, y, z, z_box, violation, *numbers, history, seed), ()
+
+
+def _flatten_with_keys(solution: Solution) -> tuple[list[tuple[Any, Any]], tuple[()]]:
+    return list(zip(_KEYS, _flatten(solution)[0], strict=True)), ()
+
+
+def _unflatten(_: tuple[()], children: Iterable[Any]) -> Solution:
+    solution = object.__new__(Solution)  # A frozen class's own constructor is several times slower.
+    fields = vars(solution)
+    fields.update(zip(_FIELDS, children, strict=True))
+    if absent := [name for name in ("y", "z", "violation") if fields[name] is None]:
+        fields.update(dict.fromkeys(absent, empty_like(solution.x)))
+    history = solution.history
+    if type(history) is History and history.x is None:
+        fields["history"] = history._replace(x=empty_like(history.mu, new_axis=True))
+    return solution
+
+
+def _register() -> None:
+    jax.tree_util.register_pytree_with_keys(Solution, _flatten_with_keys, _unflatten, _flatten)
+    # So that a function that takes or returns a `Solution` can be serialized.
     jax.export.register_pytree_node_serialization(
         Solution,
         serialized_name="jaxqp.Solution",
@@ -238,4 +272,4 @@ def _register_for_export() -> None:
     jax.export.register_namedtuple_serialization(History, serialized_name="jaxqp.History")
 
 
-_register_for_export()
+_register()

@@ -1,57 +1,16 @@
-"""Saving solutions in a training state, with Flax or Orbax. Neither is imported here."""
+"""Teaches `flax.serialization` to save jaxqp's types, without importing Flax."""
 
 import dataclasses
 from types import ModuleType
-from typing import Any, TypeVar
-
-import jax
-import jax.numpy as jnp
-import numpy as np
+from typing import Any
 
 from jaxqp.control.plan import Plan
+from jaxqp.data.gram import Gram
 from jaxqp.data.solution import Solution
 from jaxqp.data.sparse import SparseMatrix
 from jaxqp.ecosystem.import_hook import after_import
 
-__all__ = ["drop_empty", "restore_empty"]
-
-Tree = TypeVar("Tree")
-
-#: The dataclasses that `flax.serialization` is taught to save.
-_SAVED_TYPES = (Solution, Plan, SparseMatrix)
-
-
-def drop_empty(state: Tree) -> Tree:
-    """The pytree with None in place of each array that has no entries.
-
-    Orbax refuses such arrays, and a `Solution` has one for each kind of constraint that its problem
-    lacks. The leaves may also be `jax.ShapeDtypeStruct`, as in the target of a restore.
-
-    >>> import jaxqp
-    >>> from jaxqp.ecosystem.checkpoints import drop_empty, restore_empty
-    >>> solution = jaxqp.solve([[1, 0], [0, 1]], [-3, -1], G=[[1, 0]], h=[1])
-    >>> saved = drop_empty(solution)
-    >>> saved.y, restore_empty(saved, like=solution).y.shape
-    (None, (0,))
-    """
-    return jax.tree.map(lambda leaf: None if _is_empty(leaf) else leaf, state)
-
-
-def restore_empty(state: Tree, like: Tree) -> Tree:
-    """Undoes `drop_empty`. `like` is a whole state of the same shapes, whose values are unused."""
-
-    def restored(model: Any, leaf: Any) -> Any:
-        if not _is_empty(model):
-            return leaf
-        if isinstance(model, jax.ShapeDtypeStruct):
-            return jnp.zeros(model.shape, model.dtype, device=model.sharding)
-        return model
-
-    return jax.tree.map(restored, like, state)
-
-
-def _is_empty(leaf: object) -> bool:
-    return isinstance(leaf, jax.Array | np.ndarray | jax.ShapeDtypeStruct) and 0 in leaf.shape
+_SAVED_TYPES = (Solution, Plan, SparseMatrix, Gram)
 
 
 def register_with_flax() -> None:

@@ -1,5 +1,6 @@
 """Solutions, plans and layers survive Flax, Orbax and pickle, and a blank stands in for one."""
 
+import dataclasses
 import pickle
 import subprocess
 import sys
@@ -9,7 +10,6 @@ import numpy as np
 import pytest
 
 import jaxqp
-from jaxqp.ecosystem.checkpoints import drop_empty, restore_empty
 
 
 @pytest.fixture(scope="module")
@@ -20,7 +20,14 @@ def state(solved):
         states=steps, inputs=-steps, violation=steps[:, :0], x_violation=steps, solution=solved
     )
     matrix = jaxqp.SparseMatrix.from_coordinates([1.0, 2.0], [[0, 1], [2, 0]], (3, 2))
-    return {"solution": jax.device_put(solved), "plan": plan, "G": matrix}
+    no_path = solved.history._replace(x=solved.history.x[:, :0])  # as with many variables
+    return {
+        "solution": jax.device_put(solved),
+        "large": dataclasses.replace(solved, history=no_path),
+        "plan": plan,
+        "G": matrix,
+        "P": jaxqp.Gram(steps, steps[1]),
+    }
 
 
 def assert_same(found, expected):
@@ -29,10 +36,18 @@ def assert_same(found, expected):
         np.testing.assert_array_equal(one, other, strict=True)
 
 
+def assert_has_its_empty_arrays(state):
+    empty = state["solution"].y, state["plan"].violation, state["large"].history.x
+    assert [array.shape for array in empty] == [(0,), (2, 0), (301, 0)]
+    assert all(array.dtype == np.float64 for array in empty)
+
+
 def test_flax(state):
     serialization = pytest.importorskip("flax.serialization")
     target = jax.tree.map(np.zeros_like, state)
-    assert_same(serialization.from_bytes(target, serialization.to_bytes(state)), state)
+    restored = serialization.from_bytes(target, serialization.to_bytes(state))
+    assert_same(restored, state)
+    assert_has_its_empty_arrays(restored)
 
 
 @pytest.mark.parametrize("imports", ["jaxqp, flax", "flax, jaxqp"])
@@ -51,10 +66,29 @@ def test_orbax(state, tmp_path, abstract):
     orbax = pytest.importorskip("orbax.checkpoint")
     like = jax.eval_shape(lambda: state) if abstract else jax.tree.map(np.zeros_like, state)
     with orbax.StandardCheckpointer() as checkpointer:
-        checkpointer.save(tmp_path / "state", drop_empty(state))
+        checkpointer.save(tmp_path / "state", state)
         checkpointer.wait_until_finished()
-        restored = checkpointer.restore(tmp_path / "state", drop_empty(like))
-    assert_same(restore_empty(restored, like), state)
+        restored = checkpointer.restore(tmp_path / "state", like)
+    assert_same(restored, state)
+    assert_has_its_empty_arrays(restored)
+
+
+def test_an_empty_field_follows_the_others_through_transformations(solved):
+    def stacked(solution):
+        return jax.vmap(lambda _: solution)(np.arange(3))
+
+    for batch, kind in [
+        (stacked(solved), jax.Array),
+        (jax.jit(stacked)(solved), jax.Array),
+        (jax.device_get(stacked(solved)), np.ndarray),
+        (jax.eval_shape(stacked, solved), jax.ShapeDtypeStruct),
+    ]:
+        assert isinstance(batch.y, kind) and (batch.y.shape, batch.y.dtype) == ((3, 0), np.float64)
+    assert jax.vmap(lambda member: member.y)(stacked(solved)).shape == (3, 0)
+    none = stacked(solved)[:0]
+    assert (none.y.shape, none.z.shape) == ((0, 0), (0, 3))
+    stacked(solved).y.delete()
+    assert stacked(solved).y.tolist() == [[]] * 3
 
 
 def test_a_plan_passes_through_a_serialized_export(state):
