@@ -1,11 +1,12 @@
 """What a solve costs besides its arithmetic.
 
-    python benchmarks/overheads.py compile|call|shapes|waits
+    python benchmarks/overheads.py compile|call|shapes|waits [--tests]
 
 compile  The first call in a new process, beside qpax's: tracing, compiling and one run.
 call     A jitted call on one small problem, beside a call of PIQP.
 shapes   1,000 different shapes in one process, each checked, and the memory that they leave behind.
-waits    What a person waits for: eager calls, a new batch size, a second process and Ctrl-C.
+waits    What a person waits for: eager calls, a new batch size, a second process, a loop's second
+         tick, Ctrl-C, and with --tests the test suite, which takes minutes.
 """
 
 import argparse
@@ -15,6 +16,8 @@ import multiprocessing
 import os
 import resource
 import signal
+import subprocess
+import sys
 import tempfile
 import threading
 import time
@@ -123,6 +126,33 @@ def two_batch_sizes(cache):
     return times
 
 
+def compilations_in_a_loop():
+    """How many programs each of three ticks compiles, in a loop that begins with a blank."""
+    problem = member(random_batch(1, *SIZES), 0)
+    P, q, *rows = (np.array(problem[name]) for name in "PqGhAb")
+
+    def tick(q, previous=None):
+        return jaxqp.solve(P, q, *rows, warm_start=previous, keep_seed=True)
+
+    events, counts, solution = [], [], jaxqp.blank(tick, q)
+    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+    for step in range(3):
+        events.clear()
+        solution = tick(q + 0.01 * step, solution)
+        counts.append(events.count("/jax/core/compile/backend_compile_duration"))
+        assert int(solution.status) == jaxqp.Status.SOLVED
+    assert counts[0], "JAX reported no compilation of the first tick"
+    return counts
+
+
+def run_the_tests():
+    """The seconds of the README's test command, and pytest's last line."""
+    start, root = time.perf_counter(), Path(__file__).parents[1]
+    command = sys.executable, "-m", "pytest", "-n", "2", "-q"
+    output = subprocess.run(command, cwd=root, stdout=subprocess.PIPE, text=True).stdout
+    return time.perf_counter() - start, output.splitlines()[-1]
+
+
 def wait_after_interrupt(batch, n):
     """The seconds from Ctrl-C, half a second into a solve, until the solve has stopped."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -148,7 +178,7 @@ def wait_after_interrupt(batch, n):
     raise AssertionError("the solve ended before it could be interrupted")
 
 
-def measure_waits():
+def measure_waits(tests):
     def row(wait, measured, target):
         print(f"| {wait} | {measured} | {target} |", flush=True)
 
@@ -166,11 +196,16 @@ def measure_waits():
             with tempfile.TemporaryDirectory() as cache:
                 first, second = (pool.apply(two_batch_sizes, (cache,)) for _ in range(2))
             runs.append((*first, second[0]))
+        ticks = pool.apply(compilations_in_a_loop)
     first, new_size, second = np.min(runs, axis=0)
     row("A new batch size, over the first call", ratio(new_size, first), 0.25)
     row("The first call of a second process, with the persistent cache", ratio(second, first), 0.35)
+    row("Compilations in the first three ticks of a loop", ", ".join(map(str, ticks)), "1, 0, 0")
     row("Ctrl-C in a long batch", f"{wait_after_interrupt(20_000, 150):.2f} s", "1 s")
     row("Ctrl-C in one long solve", f"{wait_after_interrupt(1, 3000):.2f} s", "1 s")
+    if tests:
+        seconds, summary = run_the_tests()
+        row("The test suite in two processes", f"{seconds / 60:.1f} min ({summary})", "9 min")
 
 
 if __name__ == "__main__":
@@ -178,9 +213,11 @@ if __name__ == "__main__":
         "compile": compare_compilation,
         "call": compare_calls,
         "shapes": solve_many_shapes,
-        "waits": measure_waits,
+        "waits": lambda: measure_waits(arguments.tests),
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", choices=parts)
+    parser.add_argument("--tests", action="store_true", help="with waits, time the test suite too")
+    arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    parts[parser.parse_args().part]()
+    parts[arguments.part]()
