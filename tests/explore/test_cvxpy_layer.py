@@ -130,6 +130,28 @@ def test_a_failed_member_is_nan_and_leaves_the_gradient_alone(fit):
     assert np.isclose(np.sum(gradient * change), expected, rtol=1e-4)
 
 
+def test_on_failure():
+    x, limits = cp.Variable(), cp.Parameter(2)
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(x), [x >= limits[0], x <= limits[1]]), [limits], [x])
+    values = np.array([[0.25, 0.3], [0.301, 0.3]])
+    with pytest.raises(RuntimeError, match="member 1 of the batch ended as PRIMAL_INFEASIBLE"):
+        layer(values, solver_args={"on_failure": "raise"})
+    strict = jax.jit(lambda values: layer(values, solver_args={"on_failure": "raise"}))
+    with pytest.raises(jax.errors.JaxRuntimeError, match="member 1 of the batch ended as"):
+        jax.block_until_ready(strict(values))
+
+    def loud(values):
+        return layer(values, solver_args={"on_failure": "nan"})[0]
+
+    @jax.jit
+    def derivatives(values):
+        return *jax.jvp(loud, (values,), (values,)), jax.grad(lambda v: loud(v).sum())(values)
+
+    found, change, gradient = derivatives(values)
+    np.testing.assert_allclose([found, change], [[0.25, np.nan]] * 2)
+    np.testing.assert_allclose(gradient, [[1, 0], [np.nan, np.nan]], atol=1e-9)
+
+
 def test_float32_with_x64_off_and_a_warm_start(fit):
     with jax.enable_x64(False), jax.debug_nans(True):
         cold = fit.layer.solve(*fit.values)

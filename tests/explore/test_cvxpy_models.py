@@ -1,10 +1,11 @@
 """Many kinds of model as layers, against CVXPY's own solve with Clarabel."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import sparse
 
-from jaxqp.data.sparse import SparseMatrix
+from jaxqp import Gram, SparseMatrix
 
 cp = pytest.importorskip("cvxpy")
 
@@ -115,6 +116,18 @@ def factor_model(rng, n=400):
     return cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1])
 
 
+def least_squares(rng, n=40):
+    x, F, g = cp.Variable(n, nonneg=True), rng.normal(size=(3, n)), parameter(rng.normal(size=3))
+    cost = 3 * cp.sum_squares(F @ x - g) + parameter(0.5, pos=True) * cp.sum_squares(x)
+    return cp.Problem(cp.Minimize(cost), [cp.sum(x) == 1])
+
+
+def projection(rng, n=12):
+    x = cp.Variable(n, nonneg=True)
+    cost = cp.sum_squares(cp.multiply(rng.uniform(1, 2, n), x) - parameter(rng.normal(size=n)))
+    return cp.Problem(cp.Minimize(cost), [cp.sum(x) == 1])
+
+
 def determined(rng):
     x, empty = cp.Variable(2), cp.Variable(0)
     cost = cp.sum_squares(x) + cp.sum(empty)
@@ -202,22 +215,33 @@ def test_random_models(seed):
 
 
 @pytest.mark.parametrize(
-    ("model", "variables", "equalities", "rows", "is_sparse"),
+    ("model", "variables", "equalities", "rows", "form"),
     [
-        (lasso, 4 + 4, 0, 8, True),  # only the 1-norm keeps its auxiliary variables
-        (portfolio, 5, 1, 0, False),
-        (control, 8 + 2, 3, 15, False),  # the inputs, and the states at one time
-        (unstable_control, 80 + 40, 80, 0, True),  # only the last states are substituted
-        (smoothing, 200, 0, 0, True),
-        (factor_model, 400 + 2, 3, 0, True),  # substituting the factors would fill P
+        (lasso, 4 + 4, 0, 8, "sparse"),  # only the 1-norm keeps its auxiliary variables
+        (portfolio, 5, 1, 0, "dense"),
+        (control, 8 + 2, 3, 15, "dense"),  # the inputs, and the states at one time
+        (unstable_control, 80 + 40, 80, 0, "sparse"),  # only the last states are substituted
+        (smoothing, 200, 0, 0, "sparse"),
+        (factor_model, 400, 1, 0, "Gram"),
+        (least_squares, 40, 1, 0, "Gram"),
+        (projection, 12, 1, 0, "diagonal"),
     ],
 )
-def test_the_form_that_jaxqp_is_given(model, variables, equalities, rows, is_sparse, given):
+def test_the_form_that_jaxqp_is_given(model, variables, equalities, rows, form, given):
     check(model(np.random.default_rng(0)))
     (problem,) = given
     counts = [0 if M is None else M.shape[0] for M in (problem.q, problem.A, problem.G)]
     assert counts == [variables, equalities, rows]
-    assert isinstance(problem.P, SparseMatrix) == is_sparse
+    named = {Gram: "Gram", SparseMatrix: "sparse"}.get(type(problem.P))
+    assert form == (named or {1: "diagonal", 2: "dense"}[problem.P.ndim])
+
+
+@pytest.mark.parametrize(("model", "is_gram"), [(factor_model, True), (least_squares, False)])
+def test_float32_takes_a_gram_only_if_its_rows_have_no_offset(model, is_gram, given):
+    problem = model(np.random.default_rng(0))
+    layer = CvxpyLayer(problem, problem.parameters(), problem.variables())
+    jax.eval_shape(layer, *values_of(problem, np.float32))
+    assert isinstance(given[0].P, Gram) == is_gram
 
 
 @pytest.mark.parametrize(("spread", "variables"), [(1.0, 2), (1e-2, 2 + 3)])

@@ -72,6 +72,14 @@ class Matrix:
         """Which entries depend on an input."""
         return self._coefficient_counts() > 0
 
+    @property
+    def is_diagonal(self) -> bool:
+        return bool((self.rows == self.columns).all())
+
+    def diagonal(self) -> "Matrix":
+        """That of a diagonal matrix, as a vector."""
+        return self.moved((self.shape[0], 1), self.rows, np.zeros_like(self.rows))
+
     def constant_part(self) -> sparse.csr_array:
         return sparse.csr_array((self.constant, (self.rows, self.columns)), self.shape)
 

@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxqp import internals
+from jaxqp.api.failures import raise_if_failed
 from jaxqp.api.solve import solve_problem
 from jaxqp.data.solution import Solution
 from jaxqp.ecosystem.cvxpy.affine import Evaluator, Input
@@ -33,7 +35,8 @@ class LayerSolution(NamedTuple):
         variables: What calling the layer returns. NaN for a member that is not solved.
         objective: The model's objective, with any elastic penalty. NaN if not solved.
         iterates: The variables at the point where the solver stopped, whatever the status. They
-            are finite, and have a zero derivative if the member is not solved.
+            are finite, and have a zero derivative if the member is not solved, unless
+            `on_failure` is "nan".
         solution: The `Solution` of the program that jaxqp was given, in its own variables.
     """
 
@@ -71,7 +74,8 @@ class CvxpyLayer:
         problem: A model that follows CVXPY's DPP rules and reduces to a QP or an LP.
         parameters: All of its parameters, in the order in which calls will give them.
         variables: The variables to return, which may include constraints' `dual_variables`.
-        solver_args: Options of `jaxqp.solve` for every call.
+        solver_args: Options of `jaxqp.solve` for every call. With `on_failure="nan"` the
+            derivatives of a member that is not solved are NaN too, and "raise" raises an error.
         canon_backend: CVXPY's option of that name.
     """
 
@@ -122,7 +126,13 @@ class CvxpyLayer:
         traced = {name: options.pop(name) for name in _TRACED if name in options}
         start = options.pop("warm_start", None)
         arrays = as_arrays(self._parameters, values)
-        return self._solve_batch(tuple(options.items()), traced, start and start.solution, arrays)
+        raises_here = options.get("on_failure") == "raise" and internals.outside_transformations()
+        if raises_here:  # The error can be an ordinary one, which needs no callback.
+            del options["on_failure"]
+        result = self._solve_batch(tuple(options.items()), traced, start and start.solution, arrays)
+        if raises_here:
+            raise_if_failed(result.status)
+        return result
 
     def _map_members(
         self,
@@ -162,9 +172,16 @@ class CvxpyLayer:
                 jnp.where(options["elastic"] < np.inf, options["elastic"], 0) @ solution.violation
             )
         solved = solution.solved
+
+        def answer(array: Array) -> Array:
+            if options.get("on_failure") != "nan":
+                return nan_unless(solved, array)
+            # A failed member's objective is NaN, and so are its derivatives in all the data.
+            return jnp.where(solved, array, solution.objective.astype(array.dtype))
+
         return LayerSolution(
-            variables=tuple(nan_unless(solved, array) for array in found),
-            objective=nan_unless(solved, self._canonical.sign * cost),
+            variables=tuple(map(answer, found)),
+            objective=answer(self._canonical.sign * cost),
             iterates=tuple(jnp.where(solved, array, lax.stop_gradient(array)) for array in found),
             solution=solution,
         )

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqp.data.gram import Gram
 from jaxqp.data.problem import Problem
 from jaxqp.data.solution import Solution
 from jaxqp.data.sparse import Pattern, SparseMatrix
@@ -25,6 +26,7 @@ class Reduced:
         self._canonical, original = canonical, canonical.program
         steps = substitute(original, canonical.auxiliary, single)
         self._program = program = steps[-1].reduced if steps else original
+        self._factor = steps[-1].factor if steps else None
         self._limits = Limits.find(program.G, program.h, canonical.written if elastic else None)
         self.written = canonical.written[self._limits.rows]
 
@@ -58,9 +60,16 @@ class Reduced:
                 return evaluator.dense(M)
             return SparseMatrix(evaluator.entries(M), Pattern(M.shape, M.rows, M.columns))
 
+        def cost() -> Array | SparseMatrix | Gram | None:
+            if self._factor is not None:
+                return Gram(evaluator.dense(self._factor), evaluator.vector(P.diagonal()))
+            if not P.size:
+                return None
+            return evaluator.vector(P.diagonal()) if P.is_diagonal else matrix(P)
+
         limits = self._limits.arguments(evaluator.vector(h))
         return Problem(
-            P=matrix(P) if P.size else None,
+            P=cost(),
             q=nan_unless(valid, evaluator.vector(q)),
             G=matrix(G) if G.shape[0] else None,
             A=matrix(A) if A.shape[0] else None,

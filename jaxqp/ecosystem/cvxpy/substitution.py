@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jaxqp.backends.routes import low_rank_pays
 from jaxqp.ecosystem.cvxpy.affine import Matrix, selection
 from jaxqp.ecosystem.cvxpy.canonical import Program
 from jaxqp.ecosystem.cvxpy.limits import Limits
 
 _FLOPS_PER_ENTRY = 500  # dense flops that take as long as a sparse iteration spends on one entry
+_DENSE_GROWTH = 4  # how many times its stored entries a factor may take as a dense matrix
 _LARGEST_GROWTH = 100  # by how much a substitution may magnify errors in the model's variables
 _LARGEST_INVERSION = 10**8  # flops in one product while inverting the pivots' block
 _FLOAT32_CONDITION = 1e3  # past this, rounding a substituted P to float32 costs too many digits
@@ -30,7 +32,10 @@ class _Pivots(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Substitution:
-    """The variables of `original` are `basis @ x + shift`, where x are those of `reduced`."""
+    """The variables of `original` are `basis @ x + shift`, where x are those of `reduced`.
+
+    With a `factor` F, the reduced cost matrix is FᵀF + `reduced.P`, and `reduced.P` is diagonal.
+    """
 
     original: Program
     reduced: Program
@@ -38,6 +43,7 @@ class Substitution:
     shift: Matrix
     pivots: _Pivots
     inverse: Matrix
+    factor: Matrix | None
 
     def multipliers(self, x: Matrix, y: Matrix, z: Matrix) -> Matrix:
         """Those of the original A, from the original x and the reduced program's y and z."""
@@ -50,6 +56,8 @@ class Substitution:
 
 def substitute(program: Program, auxiliary: np.ndarray, single: bool) -> list[Substitution]:
     """The substitutions worth making, in order. With `single`, data will be rounded to float32."""
+    if step := _substitute_factors(program, auxiliary, single):
+        return [step]
     steps = []
     for attempt in _substitute_definitions, _substitute_chains:
         if step := attempt(program, auxiliary, single):
@@ -64,14 +72,42 @@ def is_dense(P: Matrix, A: Matrix, G: Matrix) -> bool:
     return n * (n + A.shape[0] + G.shape[0]) <= 3 * (P.size + A.size + G.size)
 
 
+def _definitions(program: Program, auxiliary: np.ndarray) -> tuple[_Pivots, np.ndarray]:
+    """The variables that are in one equality and no other constraint, and how many define each."""
+    A, n = program.A, program.A.shape[1]
+    appearances = np.bincount(np.r_[A.columns, program.G.columns], minlength=n)
+    pivots = _find_pivots(program, auxiliary, appearances == 1)
+    return pivots, np.bincount(A.rows, minlength=A.shape[0])[pivots.rows] - 1
+
+
+def _substitute_factors(
+    program: Program, auxiliary: np.ndarray, single: bool
+) -> Substitution | None:
+    """Remove the definitions, if the cost is then a diagonal plus the squares of a few rows."""
+    P, (p, n) = program.P, program.A.shape
+    if not P.is_diagonal:
+        return None
+    pivots, lengths = _definitions(program, auxiliary)
+    squared = (lengths > 1) & np.isin(pivots.columns, P.rows)
+    factors, left = pivots.columns[squared], n - pivots.rows.size
+    # The root of a weight that is a parameter would have no derivative at zero.
+    if not factors.size or P.varies[np.isin(P.rows, factors)].any():
+        return None
+    # In float32, rounding Fᵀg for a term ‖Fx - g‖² costs as many digits as rounding FᵀF would.
+    if single and program.b.take(pivots.rows[squared]).size:
+        return None
+    rows = p - pivots.rows.size + Limits.find(program.G, program.h).rows.size
+    filled = left * factors.size <= _DENSE_GROWTH * lengths[squared].sum()
+    if not filled or not low_rank_pays(left, factors.size, rows):
+        return None
+    return _eliminate(program, pivots, auxiliary, factors)
+
+
 def _substitute_definitions(
     program: Program, auxiliary: np.ndarray, single: bool
 ) -> Substitution | None:
     """Remove variables that appear in one equality and no other constraint."""
-    A, n = program.A, program.A.shape[1]
-    appearances = np.bincount(np.r_[A.columns, program.G.columns], minlength=n)
-    pivots = _find_pivots(program, auxiliary, appearances == 1)
-    lengths = np.bincount(A.rows, minlength=A.shape[0])[pivots.rows] - 1
+    pivots, lengths = _definitions(program, auxiliary)
     entries, longest = _entries(program), int(lengths.max(initial=0))
     affordable = _FLOPS_PER_ENTRY * entries
     # A row of this length puts a full block of that order into P.
@@ -146,8 +182,13 @@ def _find_pivots(program: Program, auxiliary: np.ndarray, allowed: np.ndarray) -
     return _Pivots(their_rows, columns)
 
 
-def _eliminate(program: Program, pivots: _Pivots, auxiliary: np.ndarray) -> Substitution | None:
-    """None if there are no pivots, or their block is costly or unsafe to invert."""
+def _eliminate(
+    program: Program, pivots: _Pivots, auxiliary: np.ndarray, factors: np.ndarray | None = None
+) -> Substitution | None:
+    """None if there are no pivots, or their block is costly or unsafe to invert.
+
+    The squares of the variables in `factors` are not multiplied out.
+    """
     P, q, A, b, G, h = program
     p, n = A.shape
     if not pivots.rows.size:
@@ -164,15 +205,20 @@ def _eliminate(program: Program, pivots: _Pivots, auxiliary: np.ndarray) -> Subs
     basis = selection(kept, n).T - solved @ A.take(pivots.rows, kept)
     shift = solved @ b.take(pivots.rows)
     A, b = A.take(remaining), b.take(remaining)
+    factor, rest = None, P
+    if factors is not None:
+        factor = selection(factors, n, np.sqrt(P.constant_part().diagonal()[factors])) @ basis
+        others = selection(_others(factors, n), n)
+        rest = others.T @ (others @ P)
     reduced = Program(
-        P=basis.T @ (P @ basis),
+        P=basis.T @ (rest @ basis),
         q=basis.T @ (P @ shift + q),
         A=A @ basis,
         b=b - A @ shift,
         G=G @ basis,
         h=h - G @ shift,
     )
-    return Substitution(program, reduced, basis, shift, pivots, inverse)
+    return Substitution(program, reduced, basis, shift, pivots, inverse, factor)
 
 
 def _invert_unit_triangle(matrix: sparse.csr_array) -> sparse.csr_array | None:
