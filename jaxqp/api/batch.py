@@ -71,6 +71,7 @@ def solve_batch(
     solve = functools.partial(_solve_slice, _static_options(problems, options))
     shapes = jax.eval_shape(solve, shared, jax.tree.map(lambda leaf: leaf[:0], stacked))
     results = jax.tree.map(lambda s: np.empty((size, *s.shape[1:]), s.dtype), shapes)
+    results = results.with_names(problems.names)
     if size == 0:
         return results
 

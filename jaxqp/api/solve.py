@@ -129,10 +129,12 @@ def solve_problem(
     sign = problem.objective_sign
     numbers = atol, rtol, smoothing, gradient_smoothing, elastic, warm_start
     choices = sign, method, max_iter, compute_dtype, history, verbose, keep_seed, on_failure
-    if not in_float64:
-        return _solve(_DATA_OF(problem), numbers, choices).with_names(problem.names)
-    with jax.enable_x64(True):
-        return jax.device_get(_solve(_DATA_OF(problem), numbers, choices))
+    if in_float64:
+        with jax.enable_x64(True):
+            solution = jax.device_get(_solve(_DATA_OF(problem), numbers, choices))
+    else:
+        solution = _solve(_DATA_OF(problem), numbers, choices)
+    return solution.with_names(problem.names)
 
 
 def method_for(problem: Problem, method: MethodSettings, max_iter: int | None) -> MethodSettings:

@@ -21,6 +21,7 @@ MISTAKES = [
     ({"h_lower": [1, 2]}, ValueError, "h_lower has shape (2,), but G has shape (1, 2)"),
     ({"lb": [0, 0, 0]}, ValueError, "lb has shape (3,), but q has shape (2,)"),
     ({"A": [[1, 1]], "b": [1, 1]}, ValueError, "b has shape (2,), but A has shape (1, 2)"),
+    ({"q": np.ones((5, 2)), "A": [1, 1], "b": np.ones(5)}, ValueError, "a batch needs (5, 1)"),
     ({"h": None}, ValueError, "G was given without h"),
     ({"G": None}, ValueError, "h was given without G"),
     ({"A": [[1, 1]]}, ValueError, "A was given without b"),

@@ -9,6 +9,7 @@ import scipy.sparse
 
 import jaxqp
 from jaxqp.api import batch as slicing
+from jaxqp.data.problem import Names
 from jaxqp.data.sparse import as_sparse
 
 SIZE = 23  # in slices of 8, the last one is padded
@@ -25,6 +26,15 @@ def test_every_member_is_solved_in_its_place(arrays):
     assert solution.solved.all()
     for index in range(SIZE):
         assert max(checks.residuals(*checks.member((arrays, solution), index))) < 1e-6
+
+
+def test_the_result_prints_the_names_of_the_problems(arrays):
+    G, h = arrays["G"].copy(), arrays["h"].copy()
+    G[19, 2], h[19, 2] = 0, -1
+    names = Names(inequalities=("oven", "staff", "van", "shelf"))
+    problems = jaxqp.Problem(**arrays | {"G": G, "h": h}, names=names)
+    text = repr(jaxqp.solve_batch(problems, slice_size=8))
+    assert text.endswith("In conflict in member 19: the upper limit of row 'van' of G.")
 
 
 def test_memory_mapped_data_reaches_the_device_a_slice_at_a_time(arrays, tmp_path, monkeypatch):

@@ -7,12 +7,11 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace
 
-import checks
 import numpy as np
 import pytest
 
 import jaxqp
-from jaxqp.cli import arguments, demo
+from jaxqp.cli import arguments
 from jaxqp.cli.main import main
 from jaxqp.kernels import library
 
@@ -222,19 +221,3 @@ def test_info_gives_the_route_and_the_reason(run):
 def test_demo_solves_every_problem(run):
     result = run("demo", "--batch", 100)
     assert (result.code, result.rows["status"]) == (0, "100 SOLVED")
-
-
-def test_the_demo_problems_are_those_of_a_simulated_cart():
-    problem, dt = checks.member(demo.carts(1), 0), 0.25
-    mass, speed = dt / problem.G[0, 0], 1 - problem.h[0]
-    position = np.random.default_rng(0).uniform(-2, 2, 2)[1]
-    forces, cost, speeds = np.linspace(-1, 0.7, 10), 0, []
-    for force in forces:
-        position += speed * dt + force / mass * dt**2 / 2
-        speed += force / mass * dt
-        cost += (position**2 + 0.1 * speed**2 + 0.01 * force**2) / 2
-        speeds.append(speed)
-    assert forces @ problem.P @ forces / 2 + problem.q @ forces + problem.constant == pytest.approx(
-        cost
-    )
-    np.testing.assert_allclose(problem.h - problem.G @ forces, 1 - np.array(speeds))

@@ -23,7 +23,8 @@ def no_windows():
 
 @pytest.fixture
 def with_updates(solved):
-    factored = solved.history.factored & (np.arange(len(solved.history.gap)) % 2 == 0)
+    steps = np.arange(len(solved.history.gap))
+    factored = (steps <= solved.iterations) & (steps % 2 == 0)
     history = solved.history._replace(factored=factored)
     return dataclasses.replace(solved, history=history, factorizations=factored.sum())
 
@@ -49,8 +50,12 @@ def test_convergence_draws_each_recorded_error(solved):
         np.testing.assert_allclose(curve.get_ydata(), errors[:steps], atol=1e-16)
         assert (curve.get_ydata() > 0).all()
     assert "SOLVED" in ax.get_title()
-    assert "update" not in legend(ax)
     assert len(ax.patches) == solved.history.finishing.sum() > 0
+
+
+def test_convergence_names_no_updates_if_every_step_factored(solved):
+    history = solved.history._replace(factored=np.ones_like(solved.history.factored))
+    assert "update" not in legend(plot.convergence(dataclasses.replace(solved, history=history)))
 
 
 def test_convergence_marks_updates_hollow(with_updates):

@@ -46,6 +46,12 @@ def test_a_conflict_by_index_and_by_name(infeasible):
     assert last_line(infeasible.with_names(too_few)) == line.format(0, "'tea'", "'milk'")
 
 
+def test_a_solve_passes_on_the_names_of_its_problem(polygon, infeasible):
+    problem = dataclasses.replace(polygon, h=np.array([-1, np.inf, np.inf]), names=NAMES)
+    named = jaxqp.solve_problem(problem, history=True)
+    assert last_line(named) == last_line(infeasible.with_names(NAMES))
+
+
 def test_names_stay_plain_text(infeasible):
     names = NAMES._replace(variables=("<b>&\x1b[2J\n", "m" * 5000))
     line = last_line(infeasible.with_names(names))

@@ -1,6 +1,6 @@
 """What users stored with release 0.1.0 still opens whole.
 
-That release wrote these samples, under Python 3.11 and JAX 0.10.2, so they are never written
+That release wrote these samples, most under Python 3.11 and JAX 0.10.2, so they are never written
 again. test_npz_files.py covers its problem archive, layout.npz.
 """
 
@@ -95,6 +95,25 @@ def test_pickled_dense_problem_is_solved_from_the_pickled_solution():
         np.testing.assert_array_equal(dense(getattr(problem, name)), getattr(BLEND, name), name)
     assert (problem.objective_sign, problem.names) == (-1, None)
     assert_optimal(vars(jaxqp.solve_problem(problem, warm_start=unpickled("solution"))))
+
+
+def test_pickled_solution_with_a_seed_is_still_a_warm_start():
+    """Its seed has a layout that the solver no longer reads, which must cost nothing but time."""
+    stored = unpickled("solution_with_seed")
+    assert vars(stored).keys() == {field.name for field in dataclasses.fields(jaxqp.Solution)}
+    assert_optimal(vars(stored))
+    assert stored.solved and stored.history is None
+    assert stored.seed.shape == (116,) and np.isfinite(stored.seed).all() and stored.seed.any()
+
+    def solve(ub, start):
+        problem = dataclasses.replace(BLEND, ub=[np.inf, ub, np.inf])
+        return jaxqp.solve_problem(problem, warm_start=start, keep_seed=True)
+
+    same, moved = solve(1.5, stored), solve(1.25, stored)
+    assert_optimal(vars(same))
+    assert same.solved and same.iterations == 0
+    np.testing.assert_allclose(moved.x, [1, 1.25, 0.75], atol=1e-12)
+    assert moved.solved and moved.iterations <= 1
 
 
 def test_pickled_sparse_problem(round_trip):
