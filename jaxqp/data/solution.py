@@ -73,7 +73,7 @@ class History(NamedTuple):
         primal_step, dual_step: The step lengths that led to the iterate.
         factored: Whether the step factored the KKT matrix.
         updated: Whether it updated or reused an earlier factorization instead.
-        finishing: Whether it was a step on the active set.
+        finishing: Whether it was a round on the active set.
         inner: The step's share of `Solution.inner_iterations`.
         x: The iterates, for problems of at most 1,000 variables; otherwise it has no columns.
     """
@@ -110,9 +110,10 @@ class Solution:
         objective: The cost at `x`, with the elastic penalty and the problem's constant. It is
             +inf for an infeasible problem and -inf for an unbounded one.
         status: A `Status`, as an integer array.
-        iterations: The steps taken.
+        iterations: The interior steps and the rounds on the active set.
         factorizations: The factorizations of the KKT matrix.
-        inner_iterations: Work inside the steps, as the method defines it; 0 for `Mehrotra`.
+        inner_iterations: The changes of the active set, plus any work inside the interior steps, as
+            their method defines it.
         primal_residual, dual_residual, gap: Absolute, in the largest entry, on the user's data.
         history: A `History` if one was asked for, or None.
         seed: With `keep_seed=True`, the scaling and the factorization, for a later `warm_start`.

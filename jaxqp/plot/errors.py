@@ -83,7 +83,9 @@ def compare(
     for (name, solution), history, style in zip(solutions.items(), histories, cycle(LINE_STYLES)):
         worst = _errors(history).max(axis=0)
         line = _draw_curve(left, np.arange(len(worst)), worst, history)
-        twin = _draw_curve(right, np.cumsum(history.factored), worst, history, line.get_color())
+        # The active-set stage may factor several times, in tries that leave one entry or none.
+        factorizations = np.append(np.cumsum(history.factored)[:-1], solution.factorizations)
+        twin = _draw_curve(right, factorizations, worst, history, line.get_color())
         line.set_linestyle(style)
         twin.set_linestyle(style)
         entries.append((line, name if solution.solved else f"{name} ({status_name(solution)})"))

@@ -67,7 +67,8 @@ def test_convergence_marks_updates_hollow(with_updates):
 
 
 def test_compare_counts_iterations_and_factorizations(solved, with_updates):
-    stopped = dataclasses.replace(with_updates, status=np.int32(jaxqp.Status.MAX_ITER))
+    status, unrecorded = np.int32(jaxqp.Status.MAX_ITER), with_updates.factorizations + 3
+    stopped = dataclasses.replace(with_updates, status=status, factorizations=unrecorded)
     left, right = plot.compare({AWKWARD_NAME: solved, "reuse": stopped})
     assert [curve.get_xdata()[-1] for curve in curves(left)] == [solved.iterations] * 2
     ends = [curve.get_xdata()[-1] for curve in curves(right)]

@@ -5,11 +5,21 @@ import re
 import fresh
 import pytest
 
+from jaxqp.kernels import library
+
 nbclient = pytest.importorskip("nbclient")
 nbformat = pytest.importorskip("nbformat")
 
 NOTEBOOKS = sorted(fresh.ROOT.glob("notebooks/*.ipynb"))
 LARGEST_FILE = 500_000  # bytes: a few pictures as Jupyter saves them
+
+#: What a notebook says that holds only with the compiled kernels, and so is not asserted in it.
+WITH_KERNELS = {
+    "1-first-qp": """
+assert solution.history.finishing[1 : solution.iterations + 1].all()
+assert jnp.allclose(problem.P @ solution.history.x[1], -problem.q)
+""",
+}
 
 
 def pictures(notebook):
@@ -21,6 +31,8 @@ def pictures(notebook):
 def test_a_notebook_runs_and_draws_its_pictures(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     stored = pictures(notebook)
+    if library.available() and path.stem in WITH_KERNELS:
+        notebook.cells.append(nbformat.v4.new_code_cell(WITH_KERNELS[path.stem]))
     environment = fresh.environment() | {"IPYTHONDIR": str(tmp_path)}
     environment.pop("MPLBACKEND", None)
     nbclient.NotebookClient(notebook).execute(cwd=tmp_path, env=environment)
