@@ -64,7 +64,6 @@ def test_an_executable_from_another_process_says_that_its_code_is_missing(tmp_pa
     start = "from jax.experimental import serialize_executable as s\n"
     python(f"{start}pickle.dump(s.serialize(solve.lower(q).compile()), open({path!r}, 'wb'))")
     output = python(f"""{start}
-jaxqp.solve(1.0, 1.0)
 loaded = s.deserialize_and_load(*pickle.load(open({path!r}, 'rb')))
 try:
     jax.block_until_ready(loaded(q))

@@ -66,6 +66,11 @@ def test_the_examples_of_a_page_run(page, as_a_new_user):
         runpy.run_path(page.name, run_name="__main__")
 
 
+@pytest.mark.parametrize("example", ["new_method", "sparse_matrices"])
+def test_released_examples_that_use_inner_modules_still_run(example, as_a_new_user):
+    runpy.run_path(fresh.ROOT / f"tests/manual/released/{example}.txt", run_name="__main__")
+
+
 @pytest.mark.parametrize("module", modules_with_examples())
 def test_the_examples_in_docstrings_run(module, as_a_new_user):
     result = doctest.testmod(importlib.import_module(module), verbose=False)
