@@ -8,16 +8,19 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxqp import internals
 
 
 def none_if_empty(value: Any) -> Any:
-    """Only the last axis counts, so a batch with no members keeps its arrays."""
-    shape = getattr(value, "shape", None)
-    return None if type(shape) is tuple and shape[-1:] == (0,) else value
+    """Only the last axis counts, so a batch with no members keeps its arrays.
+
+    An abstract value stays too. `jax.export` reads a stored structure by filling it with those, and
+    earlier releases stored the empty arrays as leaves.
+    """
+    kind: type = type(value)
+    return None if _is_array(kind) and value.shape[-1:] == (0,) else value
 
 
 def empty_like(model: Any, new_axis: bool = False) -> Any:
@@ -33,10 +36,10 @@ def empty_like(model: Any, new_axis: bool = False) -> Any:
         return model.update(shape=shape)
     if issubclass(kind, np.ndarray | np.generic):
         return np.zeros(shape, model.dtype)
-    traced = issubclass(kind, internals.Tracer)
-    if traced and any(map(jax.export.is_symbolic_dim, shape)):
-        return jnp.zeros(shape, model.dtype)
-    key = shape, model.dtype, model.sharding if not traced and model.committed else None
+    if issubclass(kind, internals.Tracer):  # A slice is batched and sharded as the model is.
+        return (model[..., None] if new_axis or not model.ndim else model)[..., :0]
+    sharding = model.sharding if model.committed else None
+    key = shape, model.dtype, sharding, jax.sharding.get_abstract_mesh()
     if _on_device(*key).is_deleted():
         _on_device.cache_clear()
     return _on_device(*key)
@@ -50,9 +53,12 @@ def _is_array(kind: type) -> bool:
 
 @functools.lru_cache(maxsize=256)
 def _on_device(
-    shape: tuple[int, ...], dtype: np.dtype, sharding: jax.sharding.Sharding | None
+    shape: tuple[int, ...], dtype: np.dtype, sharding: jax.sharding.Sharding | None, _mesh: object
 ) -> jax.Array:
-    """Shared between results, since making one takes longer than a small solve."""
+    """Shared between results, since making one takes longer than a small solve.
+
+    The mesh in force is part of the key, because it decides where an array with no sharding goes.
+    """
     host = np.zeros(shape, dtype)
     with jax.ensure_compile_time_eval(), jax.enable_x64(True):
         if sharding is None:

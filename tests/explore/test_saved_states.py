@@ -97,6 +97,26 @@ def test_a_plan_passes_through_a_serialized_export(state):
     assert_same(jax.export.deserialize(exported.serialize()).call(state["plan"]), state["plan"])
 
 
+def test_an_export_that_returns_empty_arrays_as_leaves_is_still_read(solved):
+    """The first release wrote them so, and had the structure that this twin has."""
+    pytest.importorskip("flatbuffers")
+
+    class Released(tuple):
+        pass
+
+    jax.tree_util.register_pytree_node(Released, lambda r: (tuple(r), ()), lambda _, c: Released(c))
+    jax.export.register_pytree_node_serialization(
+        Released,
+        serialized_name="jaxqp.Released",  # as long as the name that takes its place
+        serialize_auxdata=lambda _: b"",
+        deserialize_auxdata=lambda _: (),
+    )
+    stored = jax.export.export(jax.jit(lambda: Released(vars(solved).values())))().serialize()
+    found = jax.export.deserialize(stored.replace(b"jaxqp.Released", b"jaxqp.Solution")).call()
+    assert_same(found, solved)
+    assert found.y.shape == (0,)
+
+
 def test_a_pickled_layer():
     cp = pytest.importorskip("cvxpy")
     from jaxqp.ecosystem.cvxpy import CvxpyLayer
