@@ -30,7 +30,7 @@ def read_problem(path: FilePath) -> Problem:
     that looks like a constraint and is not used.
 
     >>> import jaxqp, numpy as np
-    >>> np.savez("model.npz", P=np.eye(2), q=[-3, -1], ub=2)
+    >>> np.savez("model.npz", P=1.0, q=[-3, -1], ub=2)
     >>> jaxqp.read_problem("model.npz").q.tolist()
     [-3.0, -1.0]
 
