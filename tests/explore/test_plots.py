@@ -23,7 +23,8 @@ def no_windows():
 
 @pytest.fixture
 def with_updates(solved):
-    factored = solved.history.factored & (np.arange(len(solved.history.gap)) % 2 == 0)
+    steps = np.arange(len(solved.history.gap))
+    factored = (steps <= solved.iterations) & (steps % 2 == 0)
     history = solved.history._replace(factored=factored)
     return dataclasses.replace(solved, history=history, factorizations=factored.sum())
 
@@ -49,8 +50,12 @@ def test_convergence_draws_each_recorded_error(solved):
         np.testing.assert_allclose(curve.get_ydata(), errors[:steps], atol=1e-16)
         assert (curve.get_ydata() > 0).all()
     assert "SOLVED" in ax.get_title()
-    assert "update" not in legend(ax)
     assert len(ax.patches) == solved.history.finishing.sum() > 0
+
+
+def test_convergence_names_no_updates_if_every_step_factored(solved):
+    history = solved.history._replace(factored=np.ones_like(solved.history.factored))
+    assert "update" not in legend(plot.convergence(dataclasses.replace(solved, history=history)))
 
 
 def test_convergence_marks_updates_hollow(with_updates):
@@ -62,7 +67,8 @@ def test_convergence_marks_updates_hollow(with_updates):
 
 
 def test_compare_counts_iterations_and_factorizations(solved, with_updates):
-    stopped = dataclasses.replace(with_updates, status=np.int32(jaxqp.Status.MAX_ITER))
+    status, unrecorded = np.int32(jaxqp.Status.MAX_ITER), with_updates.factorizations + 3
+    stopped = dataclasses.replace(with_updates, status=status, factorizations=unrecorded)
     left, right = plot.compare({AWKWARD_NAME: solved, "reuse": stopped})
     assert [curve.get_xdata()[-1] for curve in curves(left)] == [solved.iterations] * 2
     ends = [curve.get_xdata()[-1] for curve in curves(right)]
