@@ -28,6 +28,9 @@ _DEFINITE_BY = 6
 #: The first proximal weight, as a power of the rounding unit, and how much less each later one is.
 #: The first keeps H well enough conditioned to tell dependent rows from others.
 FIRST_PROXIMAL, _LESSENING = 0.45, 1e3
+#: A row depends on the others if its pivot is below this many roundings of
+#: its squared length, or below the share if the rows were rounded to float32.
+_DEPENDENT, _COARSELY_DEPENDENT = 128, 1e-10
 #: One row in this many variables joins in a round. More would mostly have to leave again.
 _VARIABLES_PER_JOIN = 5
 #: The pivots allowed for each slot. A solve seldom takes more than two.
@@ -60,12 +63,16 @@ class _Work(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Slots:
-    """`stiffness` weighs the equalities in a proximal seed. A `kept` seed is seen by the user."""
+    """`stiffness` weighs the equalities in a proximal seed. `precision` is that of the rows.
+
+    A `kept` seed is seen by the user.
+    """
 
     problem: Problem
     units: Units
     matrices: NativeMatrices
     stiffness: Array
+    precision: Array
     kept: bool
     is_cheap = True
 
@@ -199,12 +206,12 @@ class Slots:
     def factorizations(self, seed: SlotSeed) -> Array:
         return seed.factorizations
 
-    def dependent(self, seed: SlotSeed, rows: Array, wanted: Array) -> Array:
+    def span(self, seed: SlotSeed, rows: Array, wanted: Array) -> tuple[Array, Array]:
         """If one cannot join the others, it is not known which of them it depends on."""
         equality, dtype = self.problem.program.equality, seed.terms.dtype
         taken = self.hold(seed, jnp.where(equality, 2, rows.astype(dtype)), empty=False)[1]
         (refused,) = reduce(largest((rows & ~taken & ~equality).astype(dtype)))
-        return rows & (refused > 0)
+        return rows & taken, rows & (refused > 0)
 
     def store(self, seed: SlotSeed) -> list[Array]:
         return list(seed[:4])
@@ -221,7 +228,11 @@ class Slots:
         self, seed: SlotSeed, scores: Array, forced: Array, most: Array | int
     ) -> tuple[SlotSeed, Array]:
         limit, lengths = self.problem.program.full(most), self._lengths
-        operands = [seed.terms, self.matrices.values, seed.factor, scores, forced, limit]
+        eps = self.problem.program.eps
+        least = jnp.maximum(
+            _DEPENDENT * eps, jnp.where(self.precision > eps, _COARSELY_DEPENDENT, 0)
+        )
+        operands = [seed.terms, self.matrices.values, seed.factor, scores, forced, limit, least]
         results = [lengths.values, 1, lengths.factor_scratch]
         terms, joined, _ = self._call("join", operands, results, in_place=True)
         return seed._replace(terms=terms), joined

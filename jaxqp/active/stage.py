@@ -29,8 +29,9 @@ _LOST = 0.8
 _STALLED, _DRIFTING = 0.3, 0.9
 _MOST_PASSES = 12
 #: Multipliers whose terms are this power of the rounding unit beyond the gradient have been blown
-#: up by dependent rows. Their rounding would excuse a wrong x. Those of a guess are doubted sooner.
-_INFLATED, _INFLATED_GUESS = -0.5, 1e3
+#: up by dependent rows. Their rounding would excuse a wrong x. So have those that turn the
+#: rounding of the rows into this share of the gradient. Those of a guess are doubted sooner.
+_INFLATED, _INFLATED_SHARE, _INFLATED_GUESS = -0.5, 0.05, 1e3
 
 #: Given the record so far, who has reached a point, their round, and the point, it gives the next.
 Recorder = Callable[[Any, Array, Array, Array, Report], Any]
@@ -145,7 +146,8 @@ def run(
         errors, report = verify.judge(problem, units, point, demands[:2], demands.flat, arrival)
 
         # In a pass that refines, a row is left violated only if it depends on the working set.
-        most = jnp.where(stepping | ~demands.wary, eps**_INFLATED, _INFLATED_GUESS)
+        most = jnp.minimum(eps**_INFLATED, _INFLATED_SHARE / demands.consistency)
+        most = jnp.where(stepping | ~demands.wary, most, jnp.minimum(most, _INFLATED_GUESS))
         inflated = errors.inflation > most
         rounding, finite = eps**_EXACT, jnp.isfinite(report.gap)
         sound = step.complete & finite & ~inflated
@@ -160,7 +162,7 @@ def run(
         passable = jnp.maximum(errors.held, errors.free) <= demands.consistency
         settled = (errors.dual <= rounding) & (errors.bias <= 8 * eps)
         blurred = (errors.dual <= 4 * demands.shift) | (errors.slope <= 32 * demands.blur)
-        passable &= (settled & ~drifting) | blurred
+        passable &= (settled & ~drifting) | (blurred & ~errors.far_out)
         passable &= errors.within | (errors.plain <= demands.consistency)
         if demands.own_tolerance:
             exact |= close

@@ -241,6 +241,6 @@ def touching(units: Units, point: Evaluated) -> Array:
     """
     program = point.program
     sizes = reduce(largest(point.x / units.variables), largest(point.cost_terms, units.variables))
-    rounding = program.eps**0.8 * (point.row_terms + jnp.maximum(*sizes) * units.rows)
-    near = jnp.minimum(rounding, program.eps**0.5 * (point.row_terms + 1))
+    floor = jnp.minimum(program.eps**0.8 * jnp.maximum(*sizes) * units.rows, program.eps**0.5)
+    near = program.eps**0.8 * point.row_terms + jnp.where(program.d == 0, floor, 0)
     return program.inequality & (jnp.abs(point.slack) <= near)

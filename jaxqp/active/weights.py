@@ -85,6 +85,8 @@ class Weights:
 
     def budget(self, generous: Array) -> Array:
         program = self.problem.program
+        if self.matrix_free:  # Each pivot would take a whole iterative solve.
+            return program.full(0)
         each = _SOLVES_PER_UPDATE * program.matrices.solve_flops + program.layout.rows + 1
         each += program.matrices.factor_flops // max(self.capacity, 1)
         most = _PIVOTS_PER_VARIABLE * (program.layout.n + 3)
@@ -177,13 +179,14 @@ class Weights:
     def factorizations(self, seed: WeightSeed) -> Array:
         return seed.factorizations
 
-    def dependent(self, seed: WeightSeed, rows: Array, wanted: Array) -> Array:
+    def span(self, seed: WeightSeed, rows: Array, wanted: Array) -> tuple[Array, Array]:
         """No step can move dependent rows by arbitrary amounts."""
         program, dtype = self.problem.program, self.problem.limits.dtype
         seed = self._refreshed(seed._replace(working=rows | program.equality), wanted)
         amounts = np.random.default_rng(0).uniform(1, 2, (len(rows), 1)).astype(dtype)
         dz = self._solve(seed, jnp.zeros_like(program.q), amounts * self.units.rows)[1]
-        return rows & (seed.regularization.dual * jnp.abs(dz) * self.units.rows > _UNMET)
+        dependent = seed.regularization.dual * jnp.abs(dz) * self.units.rows > _UNMET
+        return rows & ~dependent, rows & dependent
 
     def store(self, seed: WeightSeed) -> list[Array]:
         matrices, inner, dtype = self.problem.program.matrices, seed.seed, seed.seed.weights.dtype
@@ -237,6 +240,8 @@ class Weights:
         room = jnp.minimum(self.capacity - seed.seed.rank, self._most_changes).astype(changes.dtype)
         due = wanted & (~seed.made | (changes > room))
 
+        real = not self.matrix_free or program.layout.p + program.layout.m > 0  # not a diagonal
+
         def refactor() -> WeightSeed:
             inner, sound = program.operator.factor(primal / self.units.variables**2, weights)
             return seed._replace(
@@ -244,10 +249,10 @@ class Weights:
                 factored=seed.working,
                 made=jnp.ones_like(due),
                 sound=sound,
-                factorizations=seed.factorizations + due.astype(changes.dtype),
+                factorizations=seed.factorizations + (due & real).astype(changes.dtype),
             )
 
-        seed = only_if(program.matrices.is_compiled, due.any(), refactor, seed)
+        seed = lax.cond(due.any(), refactor, lambda: seed)
         if not self.capacity:
             return seed
 

@@ -118,8 +118,9 @@ class WorkingSet(Protocol):
     def factorizations(self, seed: Seed) -> Array:
         """How many each member has needed since `factor`, which counts too."""
 
-    def dependent(self, seed: Seed, rows: Array, wanted: Array) -> Array:
-        """Among these rows, a set that has all those which depend on the others; empty if none do."""
+    def span(self, seed: Seed, rows: Array, wanted: Array) -> tuple[Array, Array]:
+        """Those of these rows that are known to be independent of the working set or in it, and a
+        set that has all which depend on the others."""
 
     def store(self, seed: Seed) -> list[Array]:
         """The seed as arrays of shape (length, B); none if the back end cannot store its factor."""

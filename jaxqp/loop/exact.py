@@ -53,7 +53,8 @@ class Exact:
         if not self.in_slots:
             return Weights(self.problem, facts.units, settings.method.capabilities.matrix_free)
         assert isinstance(matrices, NativeMatrices)
-        return Slots(self.problem, facts.units, matrices, facts.stiffness, settings.seed_length > 0)
+        known = facts.stiffness, facts.row_precision
+        return Slots(self.problem, facts.units, matrices, *known, settings.seed_length > 0)
 
     def regularization(self, interior: Regularization | None = None) -> Regularization:
         """That of a first seed. Weights do best with what the interior steps have come to."""
@@ -207,7 +208,7 @@ class Exact:
         last = self._iteration(state, result.tally.rounds)
         if self.vectors.guess is not None:  # A warm start that was the solution took no step.
             size, moved = reduce(largest(result.x), largest(result.x - trial.guess.x))
-            still = first & (result.tally.changes == 0) & (moved <= program.eps**0.5 * size)
+            still = first & (moved <= program.eps**0.5 * size)
             last = jnp.where(still, 0, last)
         steps = jnp.where(solved & ~basis, last - state.counts.iterations, 0)
         spent = system.factorizations(result.seed), result.tally.changes
@@ -242,12 +243,14 @@ class Exact:
         """The rows that the derivative holds, unless another trial must choose among them.
 
         If the rows at their limit are independent, it holds them all. Otherwise it holds those that
-        carry a multiplier when they join one by one, which no method or warm start has a part in.
+        carry a multiplier when they join one by one, which no method or warm start has a part in,
+        and any others that are independent of them.
         """
         assert result.touching is not None
         z, prices, basis = result.origin.z, self.problem.prices, _is(trial, Purpose.BASIS)
-        rows, asked = self._held(z) | (result.touching & ~basis), solved & ~basis
-        dependent = system.dependent(result.seed, rows, asked) & asked
+        rows, asked = self._held(z) | result.touching, solved & ~basis
+        independent, dependent = system.span(result.seed, rows, solved)
+        rows, dependent = select(basis, self._held(z) | independent, rows), dependent & asked
         again = reduce(largest(dependent.astype(z.dtype)))[0] > 0
         if not self.judges:
             kept = rows & ~dependent

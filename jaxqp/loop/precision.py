@@ -42,11 +42,16 @@ def _for_cost(settings: Settings, precision: Precision) -> Precision:
     return precision._replace(P=jnp.maximum(blur, jnp.finfo(blur.dtype).eps))
 
 
-def find_precision(settings: Settings, of_P: Array, of_C: Array, limits: Array) -> Precision:
+def find_precision(
+    settings: Settings, of_P: Array, of_C: Array, limits: Array, q: Array
+) -> Precision:
     """From the data's type, and samples of its numbers in the working type and the user's units."""
     if np.float32 in (settings.dtype, of_P.dtype):
         return precision_of_type(settings, of_P[:1])
-    grades, eps = reduce(*map(_grade, (of_P, of_C, limits))), jnp.finfo(of_P.dtype).eps
+    P, C, d, cost = reduce(*map(_grade, (of_P, of_C, limits, q)))
+    # Large limits may fill a float32 and yet be exact. They are, if the cost needs more digits.
+    grades = P, C, jnp.where((C == 1) | (jnp.maximum(P, cost) < 2), d, 0)
+    eps = jnp.finfo(of_P.dtype).eps
     found = (jnp.where(grade == 1, _FLOAT32, jnp.full_like(grade, eps)) for grade in grades)
     return _for_cost(settings, Precision(*found))
 

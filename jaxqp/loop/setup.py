@@ -109,7 +109,7 @@ def set_up(
     )
 
     limits = layout.stored(jnp.where(rows.finite, vectors.d, 0))
-    precision = find_precision(settings, norms.P_columns, norms.C_rows, limits)
+    precision = find_precision(settings, norms.P_columns, norms.C_rows, limits, q)
     aim, least = make_tolerances(
         settings, program, vectors, norms.P_columns, rows.finite, precision
     )

@@ -30,11 +30,11 @@ class Auto(MethodSettings):
         plain = Mehrotra()
         if traits.smoothed or not traits.compiled:
             return plain
-        if not (traits.sparse or traits.linear):
+        ratio = traits.factor_flops / max(traits.solve_flops, 1)
+        if ratio < thresholds.ACTIVE_SET_RATIO and not (traits.sparse or traits.linear):
             return _ActiveSetFirst() if traits.max_iter >= thresholds.ACTIVE_SET_STEPS else plain
         if traits.elastic or traits.single_precision:
             return plain
-        ratio = traits.factor_flops / max(traits.solve_flops, 1)
         if ratio >= thresholds.KRYLOV_RATIO and (krylov := _krylov_if_cheaper(traits)):
             return krylov
         if ratio >= thresholds.REUSE_RATIO and traits.max_iter >= thresholds.REUSE_STEPS:

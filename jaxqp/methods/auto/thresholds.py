@@ -3,6 +3,9 @@
 # `max_iter` does not stop the active-set stage. One below this asks for so little work that only
 # interior steps, which it counts, can honour it.
 ACTIVE_SET_STEPS = 10
+# Updates read a matrix once for each use, and a factorization many times. From about 130 variables
+# on, a few of those take less time than an update for each row.
+ACTIVE_SET_RATIO = 32
 
 # Correctors save a quarter of a linear program's steps, for up to three more solves in each. On
 # quadratic programs, which the active-set stage ends early, they save nothing that can be relied on.

@@ -58,12 +58,13 @@ class Candidates {
 
 // Borders the factor with those of kCount rows that do not depend on the rows before them.
 //
-// A row that does depend on them joins only if it is `forced` and would be the first to join. It
-// gets a pivot below rounding, and its lane is then no longer `open`.
+// A row depends on them if its pivot is below the share `least` of its squared length. It then joins
+// only if it is `forced` and would be the first to join. It gets a pivot below rounding, and its
+// lane is then no longer `open`.
 template <int kCount, typename Seed, typename T = typename Seed::T>
 void Append(Terms<Seed>& terms, T* values, T* factor, const typename Seed::V* picks,
-            const typename Seed::V* forced, typename Seed::V& added, typename Seed::Mask& open,
-            typename Seed::V* scratch) {
+            const typename Seed::V* forced, typename Seed::V least, typename Seed::V& added,
+            typename Seed::Mask& open, typename Seed::V* scratch) {
   using V = typename Seed::V;
   using Mask = typename Seed::Mask;
   const Shape<Seed>& shape = terms.shape;
@@ -102,12 +103,12 @@ void Append(Terms<Seed>& terms, T* values, T* factor, const typename Seed::V* pi
   for (int v = 0; v < kCount; ++v) {
     V pivot = block[v][v];
     const Mask offered = open & (picks[v] >= 0) & (terms.counts < T(shape.capacity));
-    Mask joins = offered & (pivot > kDependent<T> * lengths[v]) & (terms.counts < T(shape.n));
+    Mask joins = offered & (pivot > least * lengths[v]) & (terms.counts < T(shape.n));
     Mask exchanges = offered & (joins == 0) & (added == 0) & (lengths[v] > 0);
     if (Seed::Any(exchanges)) {
       exchanges &= Seed::Get(forced, Max(V{}, picks[v])) > 0;
       for (Index k = 0; k < old_top; ++k) exchanges &= terms.row[k] != picks[v];
-      pivot = exchanges ? lengths[v] * T(sizeof(T) == 8 ? 1e-17 : 1e-8) : pivot;
+      pivot = exchanges ? lengths[v] * kNoPivot<T> : pivot;
       joins |= exchanges, open &= exchanges == 0;
     }
     places[v] = joins ? terms.counts : Seed::All(-1);
@@ -153,8 +154,8 @@ void Append(Terms<Seed>& terms, T* values, T* factor, const typename Seed::V* pi
 // Offers each problem its `limit` rows of highest positive score, and more while none has joined.
 // It works in place, and gives how many joined.
 template <typename Seed, typename T = typename Seed::T>
-void Join(Shape<Seed> shape, T*, T* values, T* factor, T* scores, T* forced, T* limit, T* terms_out,
-          T* added_out, T* scratch) {
+void Join(Shape<Seed> shape, T*, T* values, T* factor, T* scores, T* forced, T* limit, T* least_pivot,
+          T* terms_out, T* added_out, T* scratch) {
   using V = typename Seed::V;
   Terms<Seed> terms(shape, terms_out);
   terms.Read();
@@ -170,7 +171,7 @@ void Join(Shape<Seed> shape, T*, T* values, T* factor, T* scores, T* forced, T* 
     while (count > 0 && !Seed::Any(picks[count - 1] >= 0)) --count;
     if (count == 0) break;
     WithConstant<kChunk>(count, [&](auto size) {
-      Append<size.value>(terms, values, factor, picks, (V*)forced, added, open, (V*)scratch);
+      Append<size.value>(terms, values, factor, picks, (V*)forced, *(V*)least_pivot, added, open, (V*)scratch);
     });
   }
   *terms.count = terms.counts, *(V*)added_out = added;

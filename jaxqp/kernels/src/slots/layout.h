@@ -12,9 +12,9 @@ namespace {
 
 constexpr int kChunk = 4;  // Rows join this many at a time, in one pass over L, M and U.
 
-// A row depends on the working set if its pivot is less than this share of its squared length.
+// The pivot of a row that depends on the working set, as a share of its squared length.
 template <typename T>
-constexpr T kDependent = sizeof(T) == 8 ? 1e-13 : 1e-5;
+constexpr T kNoPivot = sizeof(T) == 8 ? 1e-17 : 1e-8;
 
 // The sizes are n and m, then p and the end of each block of stacked rows, then the number of slots.
 template <typename Seed>

@@ -29,7 +29,7 @@ void Dual(Shape<Seed> shape, T* terms_in, T* excess, T* change_out, T* singular)
   terms.Read().template Forward<1>(&change);
   for (Index k = 0; k < terms.top; ++k) change[k] *= terms.inverse[k];
   terms.Backward(change);
-  const V last = Max(V{}, terms.counts - 1), least = T(1e-1) * kDependent<T> * Seed::Get(terms.length, last);
+  const V last = Max(V{}, terms.counts - 1), least = 10 * kNoPivot<T> * Seed::Get(terms.length, last);
   *(V*)singular = (terms.counts > 0) & (Seed::Get(terms.pivot, last) < least) ? Seed::All(1) : V{};
 }
 
