@@ -25,7 +25,10 @@ from jaxqp.linalg.reductions import dot, largest, reduce
 _ROUNDINGS = 2
 #: What the working set's conditioning may multiply the noise in a row that depends on it by.
 _DEPENDENT_NOISE = 1e3
+#: Where no single pivots are left, a block must change less than this share of the last one's rows.
 _PROGRESS = 0.7
+#: Limits that conflict only by rounding are moved by this multiple of what it takes.
+_RELIEF = 1.25
 #: Later rows rank lower by up to this share, so that rounding does not decide between equals.
 _TIE_BREAK = 1e-6
 
@@ -48,13 +51,13 @@ class Rules(NamedTuple):
 class Tally(NamedTuple):
     """The pivots left, the rounds of joining so far, the rows changed, and what was observed.
 
-    A member is `tolerant` once its rows have conflicted by no more than their rounding.
+    `relief` is added to the limits, as rows have conflicted by no more than their rounding.
     """
 
     budget: Array
     rounds: Array
     changes: Array
-    tolerant: Array
+    relief: Array
     record: Any
 
 
@@ -107,8 +110,10 @@ def pivot(
     priority = (1 - _TIE_BREAK / max(len(order), 1) * order) / units.rows
 
     # A dependent inequality can take the place of another row. An equality cannot.
-    settled = tally.tolerant | program.equality if problem.has_equalities else tally.tolerant
-    tolerated = jnp.where(settled, rules.consistency, _DEPENDENT_NOISE * program.eps)
+    tolerated = program.full(_DEPENDENT_NOISE * program.eps)
+    if problem.has_equalities:
+        tolerated = jnp.where(program.equality, rules.consistency, tolerated)
+    origin = origin._replace(slack=origin.slack + tally.relief)
 
     def size_of(dx: Array) -> Array:
         return jnp.maximum(pull, reduce(largest(dx / units.variables))[0])
@@ -162,7 +167,6 @@ def pivot(
         )
         changed = joined + left
         complete = looking & (changed == 0)
-        # Where there are no single pivots to go on with, slow progress is not worth its cost.
         swapped = jnp.where(tally.budget > 0, changed, jnp.ceil(changed * _PROGRESS))
         swapped = jnp.where(changed < state.swapped, swapped, 0)
         return state._replace(
@@ -182,14 +186,30 @@ def pivot(
     ray = jnp.zeros_like(origin.z)
     start = _State(work, jnp.zeros_like(program.q), ray, wanted, no, swapped, no, no, tally)
     end = lax.while_loop(lambda state: state.running.any(), advance, start)
-    # Rows that conflict by no more than their rounding are as good as met.
-    ray = end.ray
-    support, terms = reduce(dot(ray, origin.slack), dot(jnp.abs(ray), origin.terms))
-    conflict = end.conflict & (-support > rules.consistency * terms)
-    z, complete = select(conflict, ray, system.on_rows(end.work)), end.complete | end.conflict
-    seed = system.seed_of(end.work)
-    tally = end.tally._replace(tolerant=tally.tolerant | end.conflict)
+    conflict, relief = only_if(
+        system.is_cheap,
+        end.conflict.any(),
+        lambda: _relieve(problem, origin, end, rules.consistency),
+        (end.conflict, tally.relief),
+    )
+    z, complete = select(conflict, end.ray, system.on_rows(end.work)), end.complete | end.conflict
+    seed, tally = system.seed_of(end.work), end.tally._replace(relief=relief)
     return Pivoted(seed, end.dx, z, size_of(end.dx), complete & ~conflict, conflict, tally)
+
+
+def _relieve(problem: Problem, origin: Origin, end: _State, share: Array) -> tuple[Array, Array]:
+    """Who has a conflict beyond this share of its terms, and limits that remove those of the rest.
+
+    Bounds stay where they are.
+    """
+    parts = end.ray * origin.terms
+    movable = jnp.where(problem.program.layout.mask("ub", "lb"), 0, parts)
+    support, terms, squares = reduce(
+        dot(end.ray, origin.slack), dot(jnp.abs(end.ray), origin.terms), dot(movable, movable)
+    )
+    real = end.conflict & ~((-support <= share * terms) & (squares > 0))
+    relief = _RELIEF * jnp.abs(support) * (movable / squares) * origin.terms
+    return real, end.tally.relief + jnp.where(end.conflict & ~real, relief, 0)
 
 
 def _ratio_test(found: Multipliers, moving: Array, in_blocks: Array) -> tuple[Move, Array]:

@@ -21,6 +21,7 @@ from jaxqp.active.working_set import LEAST_PROXIMAL, Accuracy, Move, Multipliers
 from jaxqp.backends.native import NativeMatrices
 from jaxqp.kernels import calls
 from jaxqp.kkt.regularization import Regularization
+from jaxqp.linalg.pieces import glue
 from jaxqp.linalg.reductions import largest, reduce
 
 #: P is factored less this many roundings of its diagonal, so that a singular P cannot pass by luck.
@@ -28,9 +29,9 @@ _DEFINITE_BY = 6
 #: The first proximal weight, as a power of the rounding unit, and how much less each later one is.
 #: The first keeps H well enough conditioned to tell dependent rows from others.
 FIRST_PROXIMAL, _LESSENING = 0.45, 1e3
-#: A row depends on the others if its pivot is below this many roundings of
-#: its squared length, or below the share if the rows were rounded to float32.
-_DEPENDENT, _COARSELY_DEPENDENT = 128, 1e-10
+#: A row depends on the others if its pivot is below this many roundings of its squared length, or
+#: if the second number of roundings of coarse data could account for it.
+_DEPENDENT, _ROUNDED = 128, 32
 #: One row in this many variables joins in a round. More would mostly have to leave again.
 _VARIABLES_PER_JOIN = 5
 #: The pivots allowed for each slot. A solve seldom takes more than two.
@@ -228,10 +229,13 @@ class Slots:
         self, seed: SlotSeed, scores: Array, forced: Array, most: Array | int
     ) -> tuple[SlotSeed, Array]:
         limit, lengths = self.problem.program.full(most), self._lengths
+        # What rounding adds to a dependent equality may lie where H is least.
         eps = self.problem.program.eps
         least = jnp.maximum(
-            _DEPENDENT * eps, jnp.where(self.precision > eps, _COARSELY_DEPENDENT, 0)
+            _DEPENDENT * eps, jnp.where(eps < self.precision, _ROUNDED * self.precision, 0) ** 2
         )
+        of_equalities = jnp.minimum(self.precision**2 * _DEPENDENT * seed.growth, eps**0.4)
+        least = glue(jnp.maximum(least, of_equalities), least)
         operands = [seed.terms, self.matrices.values, seed.factor, scores, forced, limit, least]
         results = [lengths.values, 1, lengths.factor_scratch]
         terms, joined, _ = self._call("join", operands, results, in_place=True)

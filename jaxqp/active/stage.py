@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqp.active import verify
-from jaxqp.active.pivots import Rules, Tally, pivot
+from jaxqp.active.pivots import Pivoted, Rules, Tally, pivot
 from jaxqp.active.problem import Problem, Units
 from jaxqp.active.working_set import Origin, Seed, WorkingSet
 from jaxqp.kkt.program import Report
@@ -145,44 +145,8 @@ def run(
         arrival = verify.Arrival(step.dx, jnp.where(refining, noise * step.size, 0), bias)
         errors, report = verify.judge(problem, units, point, demands[:2], demands.flat, arrival)
 
-        # In a pass that refines, a row is left violated only if it depends on the working set.
-        most = jnp.minimum(eps**_INFLATED, _INFLATED_SHARE / demands.consistency)
-        most = jnp.where(stepping | ~demands.wary, most, jnp.minimum(most, _INFLATED_GUESS))
-        inflated = errors.inflation > most
-        rounding, finite = eps**_EXACT, jnp.isfinite(report.gap)
-        sound = step.complete & finite & ~inflated
-        trusted = sound & ~errors.on_a_ray
-        loosest = jnp.maximum(errors.held, errors.dual)
-        biased = ~(errors.bias <= 2 * eps)
-        exact = (loosest <= rounding) & ~biased
-        exact &= errors.free <= jnp.where(refining, demands.consistency, 2 * eps)
-        drifting = errors.on_a_ray | (biased & (step.size > _DRIFTING * last.size))
-        drifting |= errors.far_out & ~errors.within & (bias > eps)
-        close = jnp.maximum(loosest, errors.free) <= eps**_CLOSE
-        passable = jnp.maximum(errors.held, errors.free) <= demands.consistency
-        settled = (errors.dual <= rounding) & (errors.bias <= 8 * eps)
-        blurred = (errors.dual <= 4 * demands.shift) | (errors.slope <= 32 * demands.blur)
-        passable &= (settled & ~drifting) | (blurred & ~errors.far_out)
-        passable &= errors.within | (errors.plain <= demands.consistency)
-        if demands.own_tolerance:
-            exact |= close
-            passable |= errors.within
-        exact &= trusted & errors.within
-        unchanged = step.tally.changes == last.tally.changes
-        stalled = ~(step.size < _STALLED * last.size) & unchanged | (step.size == 0)
-        stalled = sound & ~exact & (stalled | (last.passes >= _MOST_PASSES))
-        ending = Ending(
-            exact=exact,
-            stalled=stalled,
-            passable=stalled & trusted & passable,
-            close=stalled & trusted & close & errors.within & ~drifting,
-            within=trusted & errors.within,
-            biased=biased,
-            broken=~(system.is_sound(step.seed) & finite),
-            drifting=stalled & drifting,
-            inflated=inflated,
-            conflict=step.conflict,
-        )
+        ending = _ending(system, demands, last, step, errors, jnp.isfinite(report.gap))
+        going = ~(ending.exact | ending.stalled) & step.complete & jnp.isfinite(report.gap)
         # From the origin, passes reach a solution that is far out, or show the ray that leads there.
         disowned = ~stepping & errors.far_out & demands.wary & ~verify.is_origin(last.x, last.x)
         origin = point.as_origin()._replace(z=jnp.where(step.conflict, step.z, point.z))
@@ -197,7 +161,7 @@ def run(
             size=jnp.where(stepping, step.size, jnp.inf),
             passes=last.passes + stepping.astype(last.passes.dtype),
             measured=~disowned,
-            running=jnp.where(stepping, sound & ~exact & ~stalled, ~inflated),
+            running=(going | ~stepping) & ~ending.inflated,
             tally=None,
         )
         after = select(last.running, after, last._replace(seed=None, tally=None))
@@ -220,3 +184,53 @@ def run(
         running=wanted & sound,
     )
     return lax.while_loop(lambda result: result.running.any(), one_pass, start)
+
+
+def _ending(
+    system: WorkingSet,
+    demands: Demands,
+    last: Result,
+    step: Pivoted,
+    errors: verify.Errors,
+    finite: Array,
+) -> Ending:
+    """What the `errors` after this step make of a member's passes."""
+    eps, consistency = system.problem.program.eps, demands.consistency
+    most = jnp.minimum(eps**_INFLATED, _INFLATED_SHARE / consistency)
+    most = jnp.where(last.measured | ~demands.wary, most, jnp.minimum(most, _INFLATED_GUESS))
+    inflated = errors.inflation > most
+    sound = step.complete & finite & ~inflated
+    trusted, on_rows = sound & ~errors.on_a_ray, jnp.maximum(errors.held, errors.free)
+
+    # In a pass that refines, a row is left violated only if it depends on the working set.
+    biased = ~(errors.bias <= 2 * eps)
+    exact = (jnp.maximum(errors.held, errors.dual) <= eps**_EXACT) & ~biased
+    exact &= errors.free <= jnp.where(last.passes > 0, consistency, 2 * eps)
+    close = jnp.maximum(on_rows, errors.dual) <= eps**_CLOSE
+    exact = (exact | (close & demands.own_tolerance)) & trusted & errors.within
+
+    unchanged = step.tally.changes == last.tally.changes
+    stalled = (~(step.size < _STALLED * last.size) & unchanged) | (step.size == 0)
+    stalled = sound & ~exact & (stalled | (last.passes >= _MOST_PASSES))
+    held_back = ~(errors.bias <= 8 * eps)
+    drifting = errors.on_a_ray | (held_back & (step.size > _DRIFTING * last.size))
+    drifting |= errors.far_out & ~errors.within & (system.accuracy(step.seed).bias > eps)
+
+    settled = (errors.dual <= eps**_EXACT + consistency / 100) & ~held_back & ~drifting
+    blurred = (errors.dual <= 4 * demands.shift) | (errors.slope <= 32 * demands.blur)
+    blurred &= ~errors.far_out & (errors.within | (errors.dual <= consistency))
+    passable = (on_rows <= consistency) & (settled | blurred)
+    passable &= errors.within | (errors.plain <= consistency)
+    passable |= errors.within & demands.own_tolerance
+    return Ending(
+        exact=exact,
+        stalled=stalled,
+        passable=stalled & trusted & passable,
+        close=stalled & trusted & close & errors.within & ~drifting,
+        within=trusted & errors.within,
+        biased=biased,
+        broken=~(system.is_sound(step.seed) & finite),
+        drifting=stalled & drifting,
+        inflated=inflated,
+        conflict=step.conflict,
+    )

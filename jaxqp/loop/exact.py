@@ -108,7 +108,7 @@ class Exact:
             wanted,
             demands,
             Rules(basis, demands.consistency),
-            Tally(system.budget(generous), zero, zero, zero > 0, state.history),
+            Tally(system.budget(generous), zero, zero, jnp.zeros_like(guess.z), state.history),
             record if self.settings.history else None,
             self.settings.differentiated,
         )

@@ -49,7 +49,8 @@ def review(interior: Interior, state: State, search: Search) -> Reviewed:
     best = select(judging, _scaled(setup, state.answer), search.best)
     best = select(settled, Best(0 * best.x, 0 * best.z, best.merit), best)
     lenient = spent | (attempt.dead_band > 0) | (setup.convexity.shift > 0)
-    lenient &= ~state.trial.adrift
+    beyond = reduce(largest(best.x))[0] > thresholds.LARGEST_GUESS * setup.aim.scales.most_x
+    lenient &= ~(state.trial.adrift & beyond)
     x, report, passes, binding = _test(interior, best, search, lenient)
     passes &= ~attempt.seeking & (spent | judging | search.near | (best.merit <= 1))
     merit = jnp.where(passes, jnp.minimum(best.merit, 1), jnp.maximum(best.merit, 2))

@@ -58,12 +58,12 @@ class Candidates {
 
 // Borders the factor with those of kCount rows that do not depend on the rows before them.
 //
-// A row depends on them if its pivot is below the share `least` of its squared length. It then joins
-// only if it is `forced` and would be the first to join. It gets a pivot below rounding, and its
-// lane is then no longer `open`.
+// A row depends on them if its pivot is below a share of its squared length: `least` has that of the
+// equalities and that of the other rows. It then joins only if it is `forced` and would be the first
+// to join. It gets a pivot below rounding, and its lane is then no longer `open`.
 template <int kCount, typename Seed, typename T = typename Seed::T>
 void Append(Terms<Seed>& terms, T* values, T* factor, const typename Seed::V* picks,
-            const typename Seed::V* forced, typename Seed::V least, typename Seed::V& added,
+            const typename Seed::V* forced, const typename Seed::V* least, typename Seed::V& added,
             typename Seed::Mask& open, typename Seed::V* scratch) {
   using V = typename Seed::V;
   using Mask = typename Seed::Mask;
@@ -103,7 +103,7 @@ void Append(Terms<Seed>& terms, T* values, T* factor, const typename Seed::V* pi
   for (int v = 0; v < kCount; ++v) {
     V pivot = block[v][v];
     const Mask offered = open & (picks[v] >= 0) & (terms.counts < T(shape.capacity));
-    Mask joins = offered & (pivot > least * lengths[v]) & (terms.counts < T(shape.n));
+    Mask joins = offered & (pivot > (picks[v] < T(shape.p) ? least[0] : least[1]) * lengths[v]) & (terms.counts < T(shape.n));
     Mask exchanges = offered & (joins == 0) & (added == 0) & (lengths[v] > 0);
     if (Seed::Any(exchanges)) {
       exchanges &= Seed::Get(forced, Max(V{}, picks[v])) > 0;
@@ -171,7 +171,7 @@ void Join(Shape<Seed> shape, T*, T* values, T* factor, T* scores, T* forced, T* 
     while (count > 0 && !Seed::Any(picks[count - 1] >= 0)) --count;
     if (count == 0) break;
     WithConstant<kChunk>(count, [&](auto size) {
-      Append<size.value>(terms, values, factor, picks, (V*)forced, *(V*)least_pivot, added, open, (V*)scratch);
+      Append<size.value>(terms, values, factor, picks, (V*)forced, (V*)least_pivot, added, open, (V*)scratch);
     });
   }
   *terms.count = terms.counts, *(V*)added_out = added;
