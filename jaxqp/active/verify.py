@@ -74,7 +74,7 @@ class Errors(NamedTuple):
         plain: The primal residual as a share of the terms of the rows, in the user's own units.
         far_out, on_a_ray: Whether the rounding of Px could hide a slope, though no limit that
             binds is as far, and whether it seems to hide one.
-        inflation: By how much the terms of Cᵀz exceed those of the cost.
+        inflation: By how much the terms of Cᵀz exceed those of the cost and the prices paid.
     """
 
     held: Array
@@ -127,11 +127,12 @@ def judge(
     """Curvature below the share `flat` of P's diagonal may be nothing but rounding."""
     (dx, noise, proximal), bias = arrival, arrival.dx / units.variables**2
     program, x, z, (atol, rtol) = point.program, point.x, point.z, tolerances
-    unpaid, penalty = point.slack, program.full(0)
+    unpaid, penalty, paid = point.slack, program.full(0), program.full(0)
     if problem.prices is not None:
         violation = violations(problem, z, point.slack)
         unpaid = point.slack + violation
-        (penalty,) = reduce(dot(z, violation))
+        paying = jnp.where(z >= problem.prices, z, 0)
+        penalty, paid = reduce(dot(z, violation), largest(paying, units.rows))
     # A variable on a bound has no part in the size of the cost, however large its own.
     inside = jnp.abs(x)
     for bound in (problem.lower, problem.upper):
@@ -176,7 +177,7 @@ def judge(
         largest(point.gradient),
         largest(point.gradient, per_term),
         largest(proximal * bias, per_term),
-        largest(point.force_terms / (point.cost_terms + (typical + tiny) / units.variables)),
+        largest(point.force_terms / (point.cost_terms + (typical + paid + tiny) / units.variables)),
     )
     gap = jnp.abs(stationarity + complementarity)
     gap_size = jnp.maximum(quadratic, jnp.maximum(jnp.abs(linear + penalty), jnp.abs(support)))
