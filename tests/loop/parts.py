@@ -40,4 +40,13 @@ def setup(P, q, G, h, atol=1e-8, rtol=1e-8):
     vectors = Vectors(column(*q), column(*h), None, None, column(atol), column(rtol), None)
     given = pose(layout, matrices, QuadraticCost(), vectors.q, vectors.d, None)
     zero, no = column(0), column(0) > 0
-    return set_up(settings, given, vectors, False, no, first_attempt(given.program).scales, Convexity(no, zero, zero, zero + 1), ~no)
+    return set_up(
+        settings,
+        given,
+        vectors,
+        False,
+        no,
+        first_attempt(given.program).scales,
+        Convexity(no, zero, zero, zero + 1),
+        ~no,
+    )

@@ -107,6 +107,10 @@ class ModifiedNewton(SeedMethod):
         if self.barrier_tolerance is None:
             return merit
         goal = 0 if program.smoothing is None else program.smoothing
+        # The last test of a point comes without slack variables, so the true slacks stand in.
+        s = jnp.where(iterate.point.s > 0, iterate.point.s, jnp.maximum(iterate.slack, 0))
+        s = jnp.where(program.inequality, s, 0)
+        iterate = iterate._replace(point=iterate.point._replace(s=s))
         return barrier.residual_norm(program, iterate, goal) / self.barrier_tolerance
 
     def init(self, program: Program, guess: Point | None) -> Start[ReuseState[RankAndMu]]:

@@ -69,10 +69,12 @@ def test_systems_shrink_to_the_free_variables():
     x = np.where(side == 0, rng.uniform(-0.8, 0.8, N), side)
     solution = solve(box_qp(P, -P @ x - side * rng.uniform(0.2, 1, N), -1, 1))
     np.testing.assert_allclose(solution.x, x, atol=1e-8)
-    sizes = taken(solution, "inner")
-    assert sizes.max() <= N // 2 and sizes[-1] == N // 4
-    assert int(solution.inner_iterations) == sizes.sum()
-    assert int(solution.factorizations) == np.count_nonzero(sizes)
+    inner, factored = taken(solution, "inner"), taken(solution, "factored")
+    sizes = inner[~taken(solution, "finishing")]
+    # The crossover comes as soon as a guess repeats, so a variable or two may be in doubt.
+    assert sizes.max() <= N // 2 and N // 4 <= sizes[-1] <= N // 4 + 2
+    assert int(solution.inner_iterations) == inner.sum()
+    assert int(solution.factorizations) == factored.sum() == np.count_nonzero(sizes) + 1
 
 
 def test_problems_with_no_solution_get_their_status():

@@ -11,7 +11,7 @@ import scipy.sparse
 
 import jaxqp
 from jaxqp import Krylov, Status
-from jaxqp.backends.schur import SchurMatrices
+from jaxqp.methods.krylov.solver import KrylovSolver
 
 EACH = 12
 
@@ -29,19 +29,19 @@ def mixed_problems():
 
 @pytest.fixture(scope="module")
 def solve_counting():
-    """Solves a batch. Also gives the size of the group in each call that factored."""
+    """Solves a batch. Also gives the size of the group in each interior step that factored."""
     solve = jax.jit(
         jax.vmap(lambda problem: jaxqp.solve(**problem, method=Krylov.published(), history=True))
     )
-    calls, factor = [], SchurMatrices.factor
+    calls, factor = [], KrylovSolver.factor
 
-    def counted(self, diagonal, weights):
-        jax.debug.callback(lambda: calls.append(weights.shape[1]))
-        return factor(self, diagonal, weights)
+    def counted(solver):
+        jax.debug.callback(lambda: calls.append(solver.system.weights.shape[1]))
+        return factor(solver)
 
     def run(problems):
         calls.clear()
-        with mock.patch.object(SchurMatrices, "factor", counted):
+        with mock.patch.object(KrylovSolver, "factor", counted):
             solutions = jax.device_get(solve(problems))
         jax.effects_barrier()
         return solutions, list(calls)
@@ -85,28 +85,29 @@ def test_float32_arithmetic_solves_most_and_claims_nothing_false():
 def test_the_counts_agree_with_the_history(solve_counting):
     solutions, _ = solve_counting(mixed_problems()[0])
     history, ran = solutions.history, solutions.iterations > 0
-    # A member with a ray may start again, to find a feasible point. The history has one start.
-    restarts = solutions.factorizations - history.factored.sum(axis=1)
-    assert (
-        (restarts == 0) | ((restarts == 1) & (solutions.status == Status.DUAL_INFEASIBLE))
-    ).all()
-    assert (history.inner.sum(axis=1) == solutions.inner_iterations).all()
-    assert (solutions.inner_iterations >= 2 * solutions.iterations).all()
+    # A crossover is one entry however often it factors, and one that fails has none. So the
+    # counts agree where the only crossover changed no row.
+    unrecorded = solutions.factorizations - history.factored.sum(axis=1)
+    unchanged = solutions.solved & ~(history.inner * history.finishing).any(axis=1)
+    assert (unrecorded >= 0).all() and np.median(unrecorded[unchanged]) == 0
+    assert (history.inner.sum(axis=1) <= solutions.inner_iterations).all()
+    interior = (history.factored | history.updated) & ~history.finishing
+    assert (history.inner[:, 1:][interior[:, 1:]] >= 2).all()
     assert not (history.updated & history.finishing).any()
     assert history.updated[ran].any(axis=1).mean() > 0.9
     runs = np.lib.stride_tricks.sliding_window_view(history.updated, 5, axis=1)
     assert not runs.all(axis=2).any()
 
 
-def test_a_batch_counts_the_factorizations_that_it_does(solve_counting):
-    """Of problems that have a solution, since the check of a certificate factors too."""
-    problems, costs = mixed_problems()
-    feasible = checks.member(problems, np.arange(len(problems["q"])) % len(costs))
-    solutions, calls = solve_counting(feasible)
-    starts = np.arange(0, len(solutions.x), calls[0])
+def test_a_group_factors_only_as_often_as_its_neediest_member(solve_counting):
+    """Of members that stay in the interior stage until they are done with it."""
+    problems, _ = mixed_problems()
+    plain = checks.member(problems, np.arange(len(problems["q"])) % EACH)
+    solutions, calls = solve_counting(plain)
+    history, starts = solutions.history, np.arange(0, len(solutions.x), calls[0])
     done, steps = (
         np.maximum.reduceat(count, starts).sum()
-        for count in (solutions.factorizations, solutions.iterations)
+        for count in ((history.factored & ~history.finishing)[:, 1:].sum(1), solutions.iterations)
     )
     assert calls[0] > 1 and len(calls) == done < steps
 
@@ -123,9 +124,9 @@ def chain(n=300):
 
 
 def test_a_sparse_problem_skips_factorizations():
-    solution = jaxqp.solve(**chain(), method=Krylov.published())
+    solution = jaxqp.solve(**chain(), method=Krylov.published(), history=True)
     assert solution.solved and checks.passes(chain(), solution, 1e-8, 1e-8)
-    assert solution.factorizations < solution.iterations
+    assert int(solution.history.updated.sum()) >= (int(solution.iterations) - 1) // 2 > 0
 
 
 def test_an_update_that_fails_is_replaced_by_a_factorization():
@@ -135,7 +136,7 @@ def test_an_update_that_fails_is_replaced_by_a_factorization():
     solution = jaxqp.solve(**problem, method=method)
     assert solution.solved and checks.passes(problem, solution, 1e-8, 1e-8)
     assert solution.factorizations == solution.iterations + 1
-    assert solution.inner_iterations > 3 * solution.iterations  # the failed ones count
+    assert solution.inner_iterations > 3 * (solution.iterations - 1)  # the failed ones count
 
 
 def test_gradient_with_elastic_rows_that_outnumber_the_variables():

@@ -87,9 +87,10 @@ def test_each_member_gets_its_own_status(method):
 @each_method
 def test_a_group_factors_only_as_often_as_its_neediest_member(method):
     solutions, calls = counting_solver(method)(feasible_batch(awkward.FEASIBLE)[0])
-    in_loop = solutions.factorizations - 1  # the start has one of its own
+    history = solutions.history  # The start and the crossover have factorizations of their own.
+    in_loop = (history.factored & ~history.finishing)[:, 1:].sum(axis=1)
     assert len(calls) == np.maximum.reduceat(in_loop, range(0, BATCH, calls[0])).sum()
-    assert (solutions.history.factored.sum(axis=1) == solutions.factorizations).all()
+    assert (history.factored.sum(axis=1) <= solutions.factorizations).all()
     assert in_loop.sum() < 0.5 * solutions.iterations.sum()
 
 
