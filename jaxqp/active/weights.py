@@ -26,8 +26,8 @@ from jaxqp.linalg.reductions import dot, largest, reduce
 
 #: The most updates on one seed. Each keeps three vectors, which every later solve goes through.
 _MOST_UPDATES = 16
-#: An update costs about this many solves.
-_SOLVES_PER_UPDATE = 2
+#: An update costs about this many solves, and a pivot this many flops more for each row.
+_SOLVES_PER_UPDATE, _FLOPS_PER_ROW = 2, 30
 #: The flops that single pivots may take, where interior steps could instead improve the guess, and
 #: where they cannot.
 _PIVOT_FLOPS, _LAST_PIVOT_FLOPS = 3e5, 1e8
@@ -87,7 +87,11 @@ class Weights:
         program = self.problem.program
         if self.matrix_free:  # Each pivot would take a whole iterative solve.
             return program.full(0)
-        each = _SOLVES_PER_UPDATE * program.matrices.solve_flops + program.layout.rows + 1
+        each = (
+            _SOLVES_PER_UPDATE * program.matrices.solve_flops
+            + _FLOPS_PER_ROW * program.layout.rows
+            + 1
+        )
         each += program.matrices.factor_flops // max(self.capacity, 1)
         most = _PIVOTS_PER_VARIABLE * (program.layout.n + 3)
         few, many = (min(flops // each, most) for flops in (_PIVOT_FLOPS, _LAST_PIVOT_FLOPS))

@@ -92,7 +92,6 @@ class Exact:
         )
         seed, guess = self._seed(system, state, seeded)
         zero, generous = self.problem.program.full(0), trial.purpose >= int(Purpose.LAST)
-        generous |= _is(trial, Purpose.FIRST) & self.settings.method.capabilities.active_set_first
         demands = self._demands(state.facts, trial)
 
         def record(table: Any, who: Array, round: Array, x: Array, report: Report) -> Any:
