@@ -22,6 +22,14 @@ class Units(NamedTuple):
     rows: Array
 
 
+class Survey(NamedTuple):
+    """Units, whether the diagonal of P allows it to be convex, and which rows have only zeros."""
+
+    units: Units
+    plausible: Array
+    empty: Array
+
+
 @dataclasses.dataclass(frozen=True)
 class Problem:
     """Minimize ½ xᵀPx + qᵀx subject to Cx ≤ d, or Cx = d where the program has an equality.
@@ -112,18 +120,32 @@ def curvature_scales(diagonal: Array) -> Array:
     return lax.rsqrt(jnp.where(diagonal > 0, diagonal, jnp.where(most > 0, most, 1)))
 
 
-def curvature_units(program: Program) -> tuple[Units, Array]:
-    """Units in which P has a diagonal of ones, and whether its diagonal allows P to be convex.
+def survey(program: Program, summed: bool) -> Survey:
+    """The units are those in which P has a diagonal of ones.
 
-    They cost one product, where equilibration costs many.
+    They cost one pass over the matrices, where equilibration costs many. The size of a row is the
+    `summed` magnitude of its entries, which bounds its rounding, or else the largest, by which a
+    weight holds a long row as firmly as a short one.
     """
     diagonal, layout = program.matrices.diagonal(), program.layout
     variables = curvature_scales(diagonal)
-    no_rows = jnp.zeros((layout.p + layout.m, diagonal.shape[1]), diagonal.dtype)
-    of_P, of_C, _ = program.matrices.magnitudes(variables, no_rows)
+    ones = jnp.ones_like(layout.stored(program.d))
+    if summed:
+        of_P, of_C, _ = program.matrices.magnitudes(variables, ones)
+    else:
+        of_P, _, of_C = program.matrices.norms(variables, ones)
     (coupled,) = reduce(largest(jnp.where(diagonal > 0, 0, of_P)))
     rows = layout.spread(jnp.where(of_C > 0, of_C, 1), variables, sign=1)
-    return Units(variables, rows), coupled == 0
+    empty = layout.spread(of_C, variables, sign=1) == 0
+    return Survey(Units(variables, rows), coupled == 0, empty)
+
+
+def forgiving(problem: Problem, empty: Array, allowed: Array) -> Problem:
+    """A row of zeros has no terms to judge its limit by. One that misses by this little holds."""
+    program = problem.program
+    met = empty & (jnp.abs(problem.limits) <= allowed)
+    program = dataclasses.replace(program, d=jnp.where(met, 0, program.d))
+    return dataclasses.replace(problem, program=program, limits=jnp.where(met, 0, problem.limits))
 
 
 def scaling_units(layout: Layout, scaling: Scaling, balance: Array) -> Units:

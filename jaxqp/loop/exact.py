@@ -9,14 +9,14 @@ from jax import Array
 
 from jaxqp.active import stage, verify
 from jaxqp.active.pivots import Rules, Tally
-from jaxqp.active.problem import Problem, Units
+from jaxqp.active.problem import Problem, Survey, Units
 from jaxqp.active.slots import FIRST_PROXIMAL, Slots
 from jaxqp.active.stage import Demands, Guess
 from jaxqp.active.weights import Weights
 from jaxqp.active.working_set import WorkingSet
 from jaxqp.backends.native import NativeMatrices
 from jaxqp.data.solution import Status
-from jaxqp.kkt.program import Report
+from jaxqp.kkt.program import Program, Report
 from jaxqp.kkt.regularization import Regularization, initial_weights
 from jaxqp.linalg.members import only_if, select
 from jaxqp.linalg.pieces import cut, glue
@@ -26,6 +26,15 @@ from jaxqp.loop.inputs import Settings, Vectors
 from jaxqp.loop.state import Answer, Facts, Purpose, Stage, State, Trial, at, sent
 
 
+def uses_slots(settings: Settings, program: Program) -> bool:
+    """Rows join slots one by one. For a large guess from the interior, a new seed is quicker."""
+    matrices, capabilities = program.matrices, settings.method.capabilities
+    dense = isinstance(matrices, NativeMatrices) and matrices.backend in ("lanes", "rows")
+    convex = program.cost.is_quadratic and not capabilities.indefinite
+    pays = capabilities.active_set_first or program.layout.n <= thresholds.LARGEST_SLOT_CROSSOVER
+    return dense and convex and pays
+
+
 @dataclasses.dataclass(frozen=True)
 class Exact:
     """If the method `judges`, a point that is found here is only a proposal."""
@@ -33,20 +42,13 @@ class Exact:
     settings: Settings
     vectors: Vectors
     problem: Problem
+    survey: Survey
     judges: bool
     linear: bool
 
     @property
     def in_slots(self) -> bool:
-        """Rows join slots one by one. For a large guess from the interior, a new seed is quicker."""
-        program, capabilities = self.problem.program, self.settings.method.capabilities
-        matrices = program.matrices
-        dense = isinstance(matrices, NativeMatrices) and matrices.backend in ("lanes", "rows")
-        convex = program.cost.is_quadratic and not capabilities.indefinite
-        pays = (
-            capabilities.active_set_first or program.layout.n <= thresholds.LARGEST_SLOT_CROSSOVER
-        )
-        return dense and convex and pays
+        return uses_slots(self.settings, self.problem.program)
 
     def system(self, facts: Facts) -> WorkingSet:
         matrices, settings = self.problem.program.matrices, self.settings

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqp.active import verify
-from jaxqp.active.problem import Units, curvature_units
+from jaxqp.active.problem import Units
 from jaxqp.active.slots import Slots
 from jaxqp.active.stage import Guess
 from jaxqp.data.solution import Status
@@ -33,7 +33,7 @@ def prepare(exact: Exact, search: Any) -> tuple[State, kept.Fingerprint | None]:
     """The first state, and what a later solve would know these matrices by."""
     settings, vectors, program = exact.settings, exact.vectors, exact.problem.program
     zero, count, no = program.full(0), program.full(0, jnp.int32), program.full(False, bool)
-    units, plausible = curvature_units(program)
+    units, plausible = exact.survey[:2]
     precision = precision_of_type(settings, zero)
     facts = Facts(units, precision.P, precision.C, zero, zero, program.full(1), no)
     guess, warm = warm_guess(exact, units)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxqp.active.problem import pose
+from jaxqp.active.problem import forgiving, pose, survey
 from jaxqp.backends.base import Matrices
 from jaxqp.data.solution import History, Status
 from jaxqp.kkt.elastic import build_operator
@@ -23,7 +23,7 @@ from jaxqp.kkt.program import Cost, Program, Report, Scaling
 from jaxqp.linalg.members import only_if
 from jaxqp.linalg.pieces import glue
 from jaxqp.loop import first, history, kept, scaled
-from jaxqp.loop.exact import Exact
+from jaxqp.loop.exact import Exact, uses_slots
 from jaxqp.loop.inputs import Outcome, Sensitivity, Settings, Vectors
 from jaxqp.loop.sensitivity import sensitivity
 from jaxqp.loop.state import Stage, State, at
@@ -63,6 +63,8 @@ def stages_for(
     """The active-set stage, the method, and the unscaled problem over all variables and rows."""
     layout = settings.layout
     problem = pose(layout, matrices, cost, vectors.q, vectors.d, vectors.soft)
+    found = survey(problem.program, summed=uses_slots(settings, problem.program))
+    problem = forgiving(problem, found.empty, vectors.atol / 2)
     hard, extra = problem.program, [] if vectors.soft is None else [vectors.soft]
     whole = dataclasses.replace(
         hard,
@@ -77,7 +79,7 @@ def stages_for(
     )
     method = settings.method.choose(whole)
     judges = type(method).accept is not Method.accept or not cost.is_quadratic
-    return Exact(settings, vectors, problem, judges, linear), method, whole
+    return Exact(settings, vectors, problem, found, judges, linear), method, whole
 
 
 def outcome_shapes(settings: Settings) -> Outcome:

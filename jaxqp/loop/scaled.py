@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqp.active.problem import curvature_units, scaling_units
+from jaxqp.active.problem import scaling_units
 from jaxqp.active.stage import Guess
 from jaxqp.kkt.program import Iterate, Point, Program, Sizes
 from jaxqp.kkt.regularization import Regularization
@@ -172,7 +172,10 @@ def _hand_over(exact: Exact, interior: Interior, state: State, surveyed: Array) 
     balance = _balance(program, search, crossing)
     # The scaling may be what misleads the active-set stage, so its last tries alternate.
     unscaled = passed & ((tries & 1) == 1)
-    units = curvature_units(problem.program)[0], scaling_units(layout, program.scaling, balance)
+    units = (
+        exact.survey.units,
+        scaling_units(layout, program.scaling, balance),
+    )
     facts = Facts(
         select(unscaled, *units),
         precision.P,
