@@ -123,17 +123,18 @@ def pivot(
         moving, in_blocks = state.running & ~state.arrived, state.swapped > 0
         work, found = system.direction(state.work, moving)
         move, conflict = _ratio_test(found, moving, in_blocks)
+        ray = only_if(
+            system.is_cheap,
+            conflict.any(),
+            lambda: select(conflict, system.on_rows(work, found.change), state.ray),
+            state.ray,
+        )
 
         # 2. Let go of the rows that block them.
         (left,) = reduce(dot(move.leaving, move.leaving))
         state = state._replace(
             work=system.move(work, move),
-            ray=only_if(
-                system.is_cheap,
-                conflict.any(),
-                lambda: select(conflict, system.on_rows(work, found.change), state.ray),
-                state.ray,
-            ),
+            ray=ray,
             running=state.running & ~conflict & (in_blocks | (state.tally.budget > 0)),
             arrived=(left == 0) | in_blocks,
             conflict=state.conflict | conflict,
