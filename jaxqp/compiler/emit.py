@@ -4,15 +4,16 @@ import enum
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax.typing import ArrayLike
 
-from jaxqp.compiler import indexing, memory, reductions, shapes
+from jaxqp.compiler import indexing, memory, reductions, shapes, sharing
 from jaxqp.compiler.arithmetic import OPERATIONS, Register
 from jaxqp.compiler.code import Unsupported
 from jaxqp.compiler.loops import Cursor, Loops
 from jaxqp.compiler.shapes import shape_of, type_of
 from jaxqp.compiler.values import Argument, Lazy, Repeated, Stored, Value
-from jaxqp.internals import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jaxqp.internals import ClosedJaxpr, JaxprEqn, Literal
 
 #: The symbol of the number of interrupts so far. See kernels/interrupts.py.
 INTERRUPTS = "jaxqp_interrupted"
@@ -72,7 +73,9 @@ def emit(closed: ClosedJaxpr, lanes: int, width: int, shared: Collection[int] = 
     """
     emitter = _Emitter(Loops(lanes, width), closed.jaxpr.invars)
     code, arguments = emitter.loops.code, emitter.arguments
-    results = emitter.loops.in_memory(emitter.walk(closed, list(arguments)))
+    results = emitter.loops.in_memory(
+        emitter.walk(closed, list(arguments), [arguments[k] for k in shared])
+    )
     code.next_step().reads.update(result.buffer for result in results)
 
     moves = [(TransferKind.COPY_IN, a.index, a.copy.buffer, a) for a in arguments if a.copy]
@@ -84,6 +87,8 @@ def emit(closed: ClosedJaxpr, lanes: int, width: int, shared: Collection[int] = 
     code.steps[0].writes.update(buffer for _, _, buffer, _ in moves)
     once = {*shared, *range(len(closed.jaxpr.invars), len(arguments))}  # constants are shared too
     code.step.reads.update(buffer for _, index, buffer, _ in moves if index in once)
+    code.steps[0].writes.update(emitter.lasting)
+    code.step.reads.update(emitter.lasting)
     offsets, arena_bytes = memory.place(code)
     transfers = [
         Transfer(int(kind), index, offsets[buffer], value.dtype.itemsize, value.size, index in once)
@@ -113,41 +118,93 @@ class _Emitter:
         self.arguments = [Argument(*type_of(v), False, k) for k, v in enumerate(variables)]
         self.constants: list[ArrayLike] = []
         self.kernels: dict[str, tuple[str, int]] = {}
+        self.lasting: set[int] = set()  # the buffers that one group leaves for the next
         self.most_pointers = 1
         self._known: dict[int, Argument] = {}
         self.code.next_step()  # The first step stands for the filling of the arena.
 
-    def walk(self, closed: ClosedJaxpr, operands: Sequence[Value]) -> list[Value]:
+    def walk(
+        self, closed: ClosedJaxpr, operands: Sequence[Value], shared: Collection[Value] = ()
+    ) -> list[Value]:
+        """What depends only on the `shared` operands is computed once by each thread."""
         jaxpr = closed.jaxpr
+        if jaxpr.effects:
+            raise Unsupported("it has side effects")
         constants = map(self._constant, closed.consts, jaxpr.constvars)
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *operands], strict=True))
+        equations = sharing.needed(jaxpr.eqns, jaxpr.outvars)
+        if shared and len(equations) > 1:
+            own = {
+                v
+                for v in jaxpr.invars
+                if values[v] not in shared and not self._is_constant(values[v])
+            }
+            parts = sharing.split(equations, jaxpr.outvars, values.keys() - own, own)
+            values |= self._once(parts, dict(values))
+            equations, shared = parts.each, ()
+        self._run(equations, values, shared)
+        return [self._read(values, atom) for atom in jaxpr.outvars]
 
-        def read(atom: Any) -> Value:
-            if not isinstance(atom, Literal):
-                return values[atom]
-            if shape_of(atom):
-                return self._constant(atom.val, atom)
-            return self.loops.literal(atom.val, type_of(atom)[0])
-
-        for equation in _needed(jaxpr):
-            results = self._equation(equation, list(map(read, equation.invars)))
+    def _run(
+        self,
+        equations: Sequence[JaxprEqn],
+        values: dict[Any, Value],
+        shared: Collection[Value] = (),
+    ) -> None:
+        for equation in equations:
+            name, operands = (
+                equation.primitive.name,
+                [self._read(values, a) for a in equation.invars],
+            )
+            if name in _CALLS:
+                results = self.walk(equation.params[_CALLS[name]], operands, shared)
+            else:
+                results = self._equation(equation, operands)
             for variable, result in zip(equation.outvars, results, strict=True):
                 if self.loops.lanes > 1 and not (result.uniform or shape_of(variable)):
                     raise Unsupported("it takes a number of one member for that of the whole group")
                 values[variable] = result
-        return list(map(read, jaxpr.outvars))
+
+    def _read(self, values: dict[Any, Value], atom: Any) -> Value:
+        if not isinstance(atom, Literal):
+            return values[atom]
+        if shape_of(atom):
+            return self._constant(atom.val, atom)
+        return self.loops.literal(atom.val, type_of(atom)[0])
+
+    def _once(self, parts: sharing.Parts, values: dict[Any, Value]) -> dict[Any, Value]:
+        """Runs the first part behind a flag, which each call sets in each arena, and then clears it."""
+        if not parts.kept:
+            return {}
+        loops, code, yes = self.loops, self.code, np.ones(1, bool)
+        flag = self._argument(yes, yes.dtype, 1)
+        first, end = code.name("first"), code.name("ready")
+        code.branch(self._for_all(flag), first, end)
+        code.begin_branch(first)
+        self._run(parts.once, values)
+        computed = [v for v in parts.kept if not isinstance(values[v], Argument)]
+        stored = loops.in_memory([values[variable] for variable in computed])
+        self.lasting.update(array.buffer for array in stored)
+        loops.write(loops.in_memory([flag])[0], loops.literal(0, yes.dtype))
+        code.jump(end)
+        code.begin_branch(end)
+        return {v: values[v] for v in parts.kept} | dict(zip(computed, stored, strict=True))
+
+    def _is_constant(self, value: Value) -> bool:
+        return value in self._known.values()
 
     def _constant(self, array: ArrayLike, variable: Any) -> Argument:
+        return self._argument(array, *type_of(variable))
+
+    def _argument(self, array: ArrayLike, dtype: np.dtype, size: int) -> Argument:
         if id(array) not in self._known:
-            self._known[id(array)] = Argument(*type_of(variable), True, len(self.arguments))
+            self._known[id(array)] = Argument(dtype, size, True, len(self.arguments))
             self.arguments.append(self._known[id(array)])
             self.constants.append(array)
         return self._known[id(array)]
 
     def _equation(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         name = equation.primitive.name
-        if name in _CALLS:
-            return self.walk(equation.params[_CALLS[name]], operands)
         types = list(map(type_of, equation.outvars))
         if not any(size for _, size in types):
             return [self.loops.literal(0, dtype, 0) for dtype, _ in types]
@@ -285,15 +342,3 @@ class _Emitter:
         if source.addresses is None:
             source.addresses = self.code.allocate(self.loops.lanes * _POINTER_BYTES)
         return source.addresses
-
-
-def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
-    """The equations that the results depend on."""
-    if jaxpr.effects:
-        raise Unsupported("it has side effects")
-    wanted, equations = {id(variable) for variable in jaxpr.outvars}, []
-    for equation in reversed(jaxpr.eqns):
-        if any(id(variable) in wanted for variable in equation.outvars):
-            wanted.update(map(id, equation.invars))
-            equations.append(equation)
-    return equations[::-1]
