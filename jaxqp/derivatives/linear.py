@@ -146,12 +146,15 @@ def _solve_group(
     layout, branch, diagonal = settings.layout, matrices.is_compiled, matrices.diagonal()
     curvature = jnp.abs(diagonal) * system.scaling.columns[: layout.n] ** 2
     (most,) = reduce(largest(curvature))
-    (faint,) = reduce(largest((curvature < _UNEVEN * most).astype(most.dtype)))
+    (faint,) = reduce(largest((curvature <= _UNEVEN * most).astype(most.dtype)))
     least_error, most_error = (float(jnp.finfo(most.dtype).eps) ** power for power in _ERRORS)
 
     def by_curvature() -> Scaling:
         unknown = jnp.full_like(diagonal, jnp.nan)
-        estimates = Estimates((-logarithm(diagonal) / 2, unknown, unknown), jnp.zeros_like(most))
+        # With no curvature at all, the rows pass the unit of the first variable on to the others.
+        first = (jnp.arange(layout.n, dtype=jnp.int32)[:, None] == 0) & (most == 0)
+        sizes = jnp.where(first, 0, -logarithm(diagonal) / 2), unknown, unknown
+        estimates = Estimates(sizes, jnp.zeros_like(most))
         no_limits = jnp.zeros_like(system.softness)
         return extend(layout, *natural_units(matrices, layout, estimates, no_limits))
 

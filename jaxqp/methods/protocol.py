@@ -171,6 +171,11 @@ class Method(MethodSettings, Generic[State]):
     ) -> tuple[Step, Seed, State]:
         """One step, for the members that are `system.running`."""
 
+    @property
+    def judges(self) -> bool:
+        """Whether `accept` can refuse a point of a quadratic program."""
+        return type(self).accept is not Method.accept
+
     def accept(self, program: Program, iterate: Iterate, merit: Array, state: State) -> Array:
         """The acceptance test. A point is a solution only if this and `merit` are at most 1."""
         return merit

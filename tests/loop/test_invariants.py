@@ -21,7 +21,8 @@ def test_the_status_x_and_gradient_of_the_default(change, dtype):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param("warm", marks=BOTH_ROUTES), "alone", "mehrotra", "elastic", "smoothing"]
+    "name",
+    [pytest.param("warm", marks=BOTH_ROUTES), "alone", "modified_newton", "elastic", "smoothing"],
 )
 def test_other_ways_to_solve(name):
     assert not failures(name, invariants.changes_for(SETUPS[name]), np.float64, 7)

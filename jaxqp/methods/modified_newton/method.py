@@ -103,6 +103,10 @@ class ModifiedNewton(SeedMethod):
     def capabilities(self) -> Capabilities:
         return Capabilities(finish=self.barrier is None, scaling=self.barrier is None)
 
+    @property
+    def judges(self) -> bool:
+        return self.barrier_tolerance is not None
+
     def accept(self, program: Program, iterate: Iterate, merit: Array, state: ReuseState) -> Array:
         if self.barrier_tolerance is None:
             return merit
