@@ -123,7 +123,9 @@ def main():
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="part", help=f"any of {', '.join(sources)}")
-    parser.add_argument("--peers", nargs="+", default=[*peers.BATCH_PEERS], choices=peers.BATCH_PEERS)
+    parser.add_argument(
+        "--peers", nargs="+", default=[*peers.BATCH_PEERS], choices=peers.BATCH_PEERS
+    )
     parser.add_argument("--only", nargs="+", default=[""], help="batches with this in their name")
     parser.add_argument("--chart", metavar="FILE", help="draw the times; needs matplotlib")
     parser.add_argument("--all-cores", action="store_true", help="print only jaxqp's seconds")

@@ -47,7 +47,9 @@ def one_sided(data):
     if not {"h_lower", "lb", "ub"} & set(data):
         return data
     identity = np.broadcast_to(np.eye(data["q"].shape[1]), data["P"].shape)
-    sides = [(s, data.get("G", identity) if k[0] == "h" else identity, k) for k, s in _SIDES.items()]
+    sides = [
+        (s, data.get("G", identity) if k[0] == "h" else identity, k) for k, s in _SIDES.items()
+    ]
     rows = [(sign * rows, sign * data[name]) for sign, rows, name in sides if name in data]
     G, h = zip(*rows, strict=True)
     kept = {name: value for name, value in data.items() if name not in _SIDES}
