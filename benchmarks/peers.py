@@ -1,8 +1,8 @@
 """Other solvers behind one interface: given a stacked batch, a function that solves all of it.
 
 Conversions of the data happen before that function is made, so they are not timed. It returns
-(x, y, z) for the batch, in our signs and for the rows of `one_sided`. A matrix with two dimensions is
-shared by the batch.
+(x, y, z) for the batch, in our signs and for the rows of `one_sided`. A matrix with two dimensions
+is shared by the batch.
 """
 
 import functools

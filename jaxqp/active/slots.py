@@ -125,7 +125,7 @@ class Slots:
         return regularization._replace(primal=jnp.maximum(proximal, eps**LEAST_PROXIMAL))
 
     def accuracy(self, seed: SlotSeed) -> Accuracy:
-        """P's own factor is biased by the roundings taken off. That matters if P is ill-conditioned."""
+        """P's own factor is biased by the roundings taken off. That matters if it grows."""
         eps = self.problem.program.eps
         noise = jnp.minimum(16 * eps * seed.growth, eps**0.25)
         return Accuracy(noise, jnp.where(seed.proximal > 0, seed.proximal, eps**1.5 * seed.growth))

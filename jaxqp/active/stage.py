@@ -21,8 +21,8 @@ from jaxqp.linalg.members import select
 #: A point is exact if its errors, as shares of their terms, are the rounding unit to this power:
 #: about a hundred roundings in float64. Under the user's own atol, the second power will do.
 _EXACT, _CLOSE = 0.87, 0.6
-#: An entry of x below this power of the rounding unit, times the step, is taken for zero. At the tip
-#: of a cone the rows have no other terms, and no noise would be small beside them.
+#: An entry of x below this power of the rounding unit, times the step, is taken for zero. At the
+#: tip of a cone the rows have no other terms, and no noise would be small beside them.
 _LOST = 0.8
 #: A pass gains nothing if its step is this share of the one before, on the same working set,
 #: and may be along a ray if it is the second share.
@@ -147,11 +147,11 @@ def run(
 
         ending = _ending(system, demands, last, step, errors, jnp.isfinite(report.gap))
         going = ~(ending.exact | ending.stalled) & step.complete & jnp.isfinite(report.gap)
-        # From the origin, passes reach a solution that is far out, or show the ray that leads there.
+        # From the origin, passes reach a solution that is far out, or show the ray that leads
+        # there.
         disowned = ~stepping & errors.far_out & demands.wary & ~verify.is_origin(last.x, last.x)
         origin = point.as_origin()._replace(z=jnp.where(step.conflict, step.z, point.z))
         after = last._replace(
-            seed=None,
             x=jnp.where(disowned, 0, point.x),
             dx=step.dx,
             origin=origin,
@@ -162,9 +162,8 @@ def run(
             passes=last.passes + stepping.astype(last.passes.dtype),
             measured=~disowned,
             running=(going | ~stepping) & ~ending.inflated,
-            tally=None,
         )
-        after = select(last.running, after, last._replace(seed=None, tally=None))
+        after = select(last.running, after, last)
         return after._replace(seed=step.seed, tally=step.tally)
 
     zero, no = program.full(0), jnp.zeros_like(wanted)
@@ -213,11 +212,12 @@ def _ending(
     stalled = (~(step.size < _STALLED * last.size) & unchanged) | (step.size == 0)
     stalled = sound & ~exact & (stalled | (last.passes >= _MOST_PASSES))
     held_back = ~(errors.bias <= 8 * eps)
-    drifting = errors.on_a_ray | (held_back & (step.size > _DRIFTING * last.size))
+    unabated = step.size > _DRIFTING * last.size
+    drifting = errors.on_a_ray | (held_back & unabated)
     drifting |= errors.far_out & ~errors.within & (system.accuracy(step.seed).bias > eps)
 
     settled = (errors.dual <= eps**_EXACT + consistency / 100) & ~held_back & ~drifting
-    blurred = (errors.dual <= 4 * demands.shift) | (errors.slope <= 32 * demands.blur)
+    blurred = (errors.dual <= 4 * demands.shift) | ((errors.slope <= 32 * demands.blur) & unabated)
     blurred &= ~errors.far_out & (errors.within | (errors.dual <= consistency))
     passable = (on_rows <= consistency) & (settled | blurred)
     passable &= errors.within | (errors.plain <= consistency)

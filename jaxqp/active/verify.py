@@ -43,7 +43,7 @@ class Evaluated(NamedTuple):
     row_terms: Array
 
     def as_origin(self) -> Origin:
-        """A gradient below its own rounding is noise. If large, it would swamp the other entries."""
+        """A gradient below its own rounding is noise. It could swamp the other entries."""
         noise = self.program.eps * (self.cost_terms + self.force_terms)
         gradient = jnp.where(jnp.abs(self.gradient) <= noise, 0, self.gradient)
         return Origin(self.z, gradient, self.slack, self.row_terms)

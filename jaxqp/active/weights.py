@@ -213,7 +213,7 @@ class Weights:
         factor, diagonal, weights, rank, primal, dual, made, factored, *flat = stored
         like, tree = jax.tree.flatten((new.seed.indices, new.seed.terms))
         buffers = [a.reshape(b.shape).astype(b.dtype) for a, b in zip(flat, like, strict=True)]
-        indices, terms = tree.unflatten(buffers)
+        indices, terms = jax.tree.unflatten(tree, buffers)
         # Members that were solved in other groups may have fewer terms, and old ones after those.
         rank = jnp.clip(rank.astype(jnp.int32), 0, self.capacity)
         made = usable & (made > 0) & (rank == rank.max()) & (primal > 0) & (dual > 0)

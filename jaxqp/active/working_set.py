@@ -4,7 +4,7 @@ A pass of the method solves for a step from a point at which the residuals are k
 a seed H, which is P or P with a proximal term, and the working set is a change of low rank to it.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from jax import Array
 
@@ -16,7 +16,8 @@ from jaxqp.kkt.regularization import Regularization
 LEAST_PROXIMAL = 0.83
 
 #: The pytrees of an implementation: its seed with the updates made on it, and the state of a pass.
-Seed = Work = Any
+Seed: TypeAlias = Any
+Work: TypeAlias = Any
 
 
 class Origin(NamedTuple):

@@ -93,6 +93,10 @@ class Matrices(Protocol):
     def diagonal(self) -> Array:
         """The diagonal of P."""
 
+    @property
+    def stores_P(self) -> bool:
+        """If not, `magnitudes` and `norms` know only its diagonal."""
+
     def magnitudes(self, x: Array, z: Array) -> tuple[Array, Array, Array]:
         """|P|x, |C|x and |C|ᵀz, which bound the rounding of `multiply`."""
 
@@ -112,6 +116,10 @@ class Plain:
     @property
     def is_compiled(self) -> bool:
         return False
+
+    @property
+    def stores_P(self) -> bool:
+        return True
 
     @property
     def stored_length(self) -> int:

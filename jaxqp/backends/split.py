@@ -102,6 +102,10 @@ class SplitMatrices(Plain):
         _, Cx, Ctz = self.constraints.magnitudes(x, z)
         return self.hessian.magnitudes(x), Cx, Ctz
 
+    @property
+    def stores_P(self) -> bool:
+        return isinstance(self.hessian, StoredHessian)
+
     def is_convex(self, shift: Array, weights: Array | None = None) -> Array:
         return self.hessian.is_convex(shift)
 

@@ -45,7 +45,7 @@ class Rule(Protocol[Shared, Operands, Results]):
 
     @property
     def task(self) -> Task[Shared, Operands, Results]:
-        """What gives the results that the rule is applied to. They may go on past the usual ones."""
+        """What gives the results that the rule is applied to. They may add to the usual ones."""
 
     def __call__(
         self, shared: Shared, operands: Operands, results: Results, changes: Operands

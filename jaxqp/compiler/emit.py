@@ -173,7 +173,7 @@ class _Emitter:
         return self.loops.literal(atom.val, type_of(atom)[0])
 
     def _once(self, parts: sharing.Parts, values: dict[Any, Value]) -> dict[Any, Value]:
-        """Runs the first part behind a flag, which each call sets in each arena, and then clears it."""
+        """Runs the first part behind a flag that is set only in a newly filled arena."""
         if not parts.kept:
             return {}
         loops, code, yes = self.loops, self.code, np.ones(1, bool)

@@ -12,10 +12,10 @@ Tree = TypeVar("Tree")
 
 
 def select(mask: Array | bool, chosen: Tree, other: Tree) -> Tree:
-    """`jnp.where` over two pytrees."""
+    """`jnp.where` over two pytrees. A leaf that both have is left as it is."""
     if isinstance(mask, bool):
         return chosen if mask else other
-    return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(mask, a, b), chosen, other)
 
 
 def where_needed(mask: Array, compute: Callable[[], Tree], other: Tree) -> Tree:

@@ -116,7 +116,7 @@ class Exact:
         return self._conclude(system, state, wanted, result)
 
     def _seed(self, system: WorkingSet, state: State, seeded: Array | bool) -> tuple[Any, Guess]:
-        """The seed with the rows of the guess, and the guess without those that it could not take."""
+        """The seed with the rows of the guess, and the guess without those that it refused."""
         (x, z, held), program, prices = state.trial.guess, self.problem.program, self.problem.prices
         regularization = state.trial.regularization
         seed = only_if(
@@ -264,6 +264,7 @@ class Exact:
                 sent(next_stage, (again, Stage.ACTIVE_SET)),
             )
         if prices is not None:
+            assert self.vectors.soft is not None
             paying = ~rows & (z >= prices)
             sides = self.problem.program.layout.sides
             rows = glue(rows | (paying & (z > 0)), self.vectors.soft & ~paying[sides])
@@ -271,15 +272,15 @@ class Exact:
 
     def trial(self, guess: Guess, purpose: Purpose | Array, fallback: Stage | Array) -> Trial:
         full = self.problem.program.full
-        counts = (
+        seeds, why, then = (
             full(int(k) if isinstance(k, int) else k, jnp.int32) for k in (0, purpose, fallback)
         )
-        return Trial(guess, self.regularization(), *counts, full(False, bool))
+        return Trial(guess, self.regularization(), seeds, why, then, full(False, bool))
 
     def _with_violations(self, result: stage.Result) -> tuple[Array, Array]:
-        """With the violations t of elastic rows, and the multipliers that keep them from falling."""
+        """With the violations t of elastic rows, and the multipliers of t ≥ 0."""
         z, prices, sides = result.origin.z, self.problem.prices, self.problem.program.layout.sides
-        if prices is None:
+        if prices is None or self.vectors.soft is None:
             return result.x, z
         pieces = verify.violations(self.problem, z, result.origin.slack), prices - z
         t, spare = (cut(piece, sides.start, sides.stop)[1] for piece in pieces)

@@ -39,7 +39,8 @@ def prepare(exact: Exact, search: Any) -> tuple[State, kept.Fingerprint | None]:
     guess, warm = warm_guess(exact, units)
     trial = exact.trial(guess, Purpose.FIRST, Stage.START)
 
-    system, seed, fingerprint, same = exact.system(facts), None, None, no
+    system, fingerprint, same = exact.system(facts), None, no
+    seed: Any = None
     if settings.seed_length or vectors.seed is not None:
         fingerprint = kept.fingerprint(settings, program.matrices, units.variables)
         lengths, weights = exact.stored_lengths(), trial.regularization

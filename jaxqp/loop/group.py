@@ -78,7 +78,7 @@ def stages_for(
         smoothing=vectors.smoothing,
     )
     method = settings.method.choose(whole)
-    judges = type(method).accept is not Method.accept or not cost.is_quadratic
+    judges = method.judges or not cost.is_quadratic
     return Exact(settings, vectors, problem, found, judges, linear), method, whole
 
 

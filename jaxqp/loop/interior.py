@@ -6,6 +6,7 @@ The loop only steps and measures. Whatever is rare, it notes, and leaves to the 
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -93,7 +94,13 @@ class Interior:
     tolerances: Tolerances
 
     def run(self, state: Stepping) -> Stepping:
-        return lax.while_loop(lambda s: at(s.stage, Stage.STEP).any(), self._advance, state)
+        def goes_on(state: Stepping) -> Array:
+            """A method with a state of its own would leave behind a member that sat steps out."""
+            stepping = at(state.stage, Stage.STEP).any()
+            stateful = jax.tree.leaves(state.search.own)
+            return stepping & ~at(state.stage, Stage.REVIEW).any() if stateful else stepping
+
+        return lax.while_loop(goes_on, self._advance, state)
 
     def _advance(self, state: Stepping) -> Stepping:
         program, last, running = self.program, state.search, at(state.stage, Stage.STEP)
@@ -129,10 +136,9 @@ class Interior:
         stall = restarts.watch(program, last.stall, measured, step.primal_length)
         feasible = last.feasible | _is_feasible(measured)
         iterate = select(failed, last.iterate, measured.iterate)
-        search = Search(
-            iterate, None, None, adapted, best, crossover, candidate, stall, idle, feasible, near
-        )  # type: ignore[arg-type]
-        search = select(running, search, last._replace(seed=None, own=None))  # type: ignore[arg-type]
+        watched = candidate, stall, idle, feasible, near
+        search = Search(iterate, last.seed, last.own, adapted, best, crossover, *watched)
+        search = select(running, search, last)
         counts = state.counts.plus(running, 1, step.factorizations, step.inner_iterations)
         table = state.history
         if table is not None:

@@ -92,7 +92,7 @@ def write(settings: Settings, found: Fingerprint, stored: list[Array], usable: A
 
 
 def _tag(settings: Settings, lengths: list[int]) -> int:
-    """A positive integer that float32 holds exactly, which names the kind of solve and the layout."""
+    """A positive integer, exact in float32, that names the kind of solve and the layout."""
     kind = settings.layout, settings.method.capabilities.indefinite, lengths
     return 1 + zlib.crc32(repr(kind).encode()) % 2**23
 

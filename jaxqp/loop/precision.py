@@ -29,7 +29,7 @@ class Precision(NamedTuple):
 
 
 def precision_of_type(settings: Settings, like: Array) -> Precision:
-    """That of data which uses all the digits of its type. `like` is a number in the working type."""
+    """That of data which uses all the digits of its type. `like` has the working type."""
     eps = max(float(jnp.finfo(kind).eps) for kind in (settings.dtype, like.dtype))
     return _for_cost(settings, Precision(*[jnp.full_like(like, eps)] * 3))
 

@@ -77,7 +77,7 @@ def set_up(
     """
     layout, matrices, cost = settings.layout, problem.program.matrices, problem.program.cost
     capabilities = settings.method.capabilities
-    plain = capabilities.scaling and not (capabilities.indefinite or capabilities.matrix_free)
+    plain = capabilities.scaling and matrices.stores_P and not capabilities.indefinite
     lone = find_lone(layout, problem, vectors.smoothing, plain and cost.is_quadratic)
     vectors = lone.removed(vectors)
     q = vectors.q[: layout.n]
@@ -143,7 +143,7 @@ def set_up(
 
 
 def is_distant(limits: Array) -> Array:
-    """Slack over multiplier would overflow on such rows, so the first attempt only measures them."""
+    """s / z would overflow on such rows, so the first attempt only measures them."""
     return limits >= float(jnp.finfo(limits.dtype).max) ** thresholds.DISTANT
 
 

@@ -65,7 +65,7 @@ def _krylov_if_cheaper(traits: Traits) -> SafeguardedKrylov | None:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _ActiveSetFirst(Mehrotra):
-    """Many updates in place of a few factorizations, which pays only where they have no overhead."""
+    """Many updates in place of a few factorizations, which pays where they have no overhead."""
 
     @property
     def capabilities(self) -> Capabilities:

@@ -8,7 +8,8 @@ ACTIVE_SET_STEPS = 10
 ACTIVE_SET_RATIO = 32
 
 # Correctors save a quarter of a linear program's steps, for up to three more solves in each. On
-# quadratic programs, which the active-set stage ends early, they save nothing that can be relied on.
+# quadratic programs, which the active-set stage ends early, they save nothing that can be relied
+# on.
 CORRECTOR_RATIO, CORRECTORS = 50, 3
 
 # Reuse halves the factorizations and takes five times the solves. It breaks even at about 130.
