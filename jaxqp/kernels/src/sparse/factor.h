@@ -23,6 +23,7 @@ struct Limits {
   // The least pivot once one has failed, relative to the terms that were summed into it. It allows
   // for the errors that those terms inherit; float has fewer digits to spare.
   static constexpr T kCautiousFloor = (kDouble ? 256 : 32) * kEpsilon;
+  static constexpr T kClearlyWrong = 1e-3;  // a share of the same terms
 };
 
 // What the tasks of one factorization share.
@@ -116,13 +117,17 @@ class Elimination : Factorization<R> {
   // A pivot smaller than the rounding error of its terms is noise, and dividing by it would spoil
   // the rest of the factor, so it is raised to that size. A wrong sign is a failure, and shows
   // that the noise is larger: the floor then rises for the rest of the task and for its ancestors.
+  // But a clearly wrong sign stands, as P may be definite only along the rows.
   V Pivot(V value, Index step, V terms) {
     using L = Limits<T>;
-    const T sign = plan.order[step] < n ? 1 : -1;
-    const V size = sign * value, least = floor_ * terms + L::kTiny;
+    const T expected = plan.order[step] < n ? 1 : -1;
+    const V least = floor_ * terms + L::kTiny;
+    V size = expected * value;
     if constexpr (R::kCount == 1) {
       if (__builtin_expect(size > least && size <= L::kHuge, true)) return pivots[step] = value;
     }
+    const V sign = size < -L::kClearlyWrong * terms ? V{} - expected : V{} + expected;
+    size = sign * value;
     const auto sound = (size <= L::kHuge ? size : V{}) > 0;
     floor_ = sound ? floor_ : V{} + L::kCautiousFloor;
     V replacement = Abs(size) + L::kCautiousFloor * terms;
@@ -226,7 +231,7 @@ class Elimination : Factorization<R> {
   V floor_ = V{} + Limits<T>::kEpsilon;
 };
 
-// `sound` tells whether every pivot was finite and had the right sign.
+// `sound` tells whether every pivot was finite and had a clear sign, and n of them were positive.
 template <typename R, typename T = typename R::T>
 void Factor(Shape shape, Shared, Shared, Shared indices, T* values, T* diagonal, T* weights,
             T* factor, T* sound, T* scratch) {
@@ -243,7 +248,10 @@ void Factor(Shape shape, Shared, Shared, Shared indices, T* values, T* diagonal,
                [&](Index task) { Elimination<R>(shared, task).Eliminate(); });
   V floor{};
   for (Index task = 0; task < tasks; ++task) floor = Max(floor, floors[task]);
-  *(V*)sound = floor == Limits<T>::kEpsilon ? V{} + 1 : V{};
+  V surplus{};  // Of positive pivots.
+  for (Index step = 0; step < plan.header.size; ++step)
+    surplus += (pivots[step] > 0 ? V{} + 1 : V{}) - T(plan.order[step] < shape.n);
+  *(V*)sound = (floor == Limits<T>::kEpsilon) & (surplus == 0) ? V{} + 1 : V{};
 }
 
 }  // namespace
