@@ -146,8 +146,8 @@ def _differentiate(
         own, results, changes = arrays
         common, operands = tree.unflatten([*leaves[:shared], *own])
         _, changes = tree.unflatten([None] * shared + changes)
-        return results_tree.flatten_up_to(
-            rule(common, operands, results_tree.unflatten(results), changes)
+        return results_tree.flatten_up_to(  # type: ignore[attr-defined]
+            rule(common, operands, jax.tree.unflatten(results_tree, results), changes)
         )
 
     def members(batch: tuple[int, ...], arrays: tuple[list, list, list]) -> list[Array | None]:

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqp.active import stage, verify
+from jaxqp.active.endings import Demands
 from jaxqp.active.pivots import Rules, Tally
 from jaxqp.active.problem import Problem, Survey, Units
 from jaxqp.active.slots import FIRST_PROXIMAL, Slots
-from jaxqp.active.stage import Demands, Guess
+from jaxqp.active.stage import Guess
 from jaxqp.active.weights import Weights
 from jaxqp.active.working_set import WorkingSet
 from jaxqp.backends.native import NativeMatrices
