@@ -257,7 +257,7 @@ def _independent(rng, C, basis, first, allowed, count, least):
 def _large(rng, batch, dtype, size):
     """Whole numbers, up to nearly the largest that leave the data exact and x its digits.
 
-    A conflict or a slope stays above 100 roundings of its terms, as a smaller one could be rounding.
+    A conflict or a slope stays above 100 roundings of its terms, as less could be rounding.
     """
     bits = rng.integers(3, 11 if dtype == np.float32 else 23, (len(batch.q), 1))
     bits = np.minimum(bits, np.log2(batch.reach[:, None] / (100 * np.finfo(dtype).eps)))

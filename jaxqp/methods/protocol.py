@@ -1,4 +1,4 @@
-"""What the interior stage asks of a method: `init`, `step` and `accept`, and what it is capable of."""
+"""What the interior stage asks of a method: `init`, `step` and `accept`, and what it can do."""
 
 import abc
 import dataclasses

@@ -85,7 +85,7 @@ class NewtonKKT(Method):
             (x, _, z), units = iterate.point, magnitudes_at(state.norms, iterate.sizes)
             active = saddles.active_rows(program, state.norms, units, iterate.slack, z)
             held = jnp.where(state.degenerate, active.every, active.strong)
-            # The active-set stage may land on any stationary point, even one above where it set out.
+            # The active-set stage may land on any stationary point, even one above its start.
             cost = _cost(program, x, program.operator.multiply(x, z)[0])
             terms = jnp.abs(cost) + units.gradient * units.length
             lower = cost <= state.cost + program.eps**thresholds.ZERO_POWER * terms

@@ -8,6 +8,6 @@ PRODUCT_ERROR = 0.3  # refinement ends once no s∘z is off by this share, as no
 # up is the regularization, which changes only with a factorization.
 FLOOR_MU = 100
 
-# The active-set stage needs a seed of its own, so it is put off until mu is within one of these bounds.
+# The active-set stage needs a seed of its own, so it waits until mu is within one of these.
 FINISH_MU = 1e6  # times the mu that no longer matters, which is a gap of 100 tolerances
 FINISH_MU_POWER = 0.7  # relative to the iterate, for tolerances that rounding puts out of reach
