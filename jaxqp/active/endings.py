@@ -74,13 +74,14 @@ class Ending(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """Before a pass: how many there were, the last one's size, and the rows changed so far.
+    """Before a pass: how many there were, the last one's size and error, and the rows changed so far.
 
     A member that is not `measured` sits the pass out.
     """
 
     passes: Array
     size: Array
+    error: Array
     changes: Array
     measured: Array
 
@@ -103,7 +104,9 @@ def ending_of(
 
     # In a pass that refines, a row is left violated only if it depends on the working set.
     biased = ~(errors.bias <= 2 * eps)
-    exact = (jnp.maximum(errors.held, errors.dual) <= eps**_EXACT) & ~biased
+    exact = (errors.on_working_set <= eps**_EXACT) & ~biased
+    if not system.is_cheap:  # Weights leave a share of the last error, which is no rounding.
+        exact &= (errors.on_working_set <= 8 * eps) | (last.error <= eps**_CLOSE / 100)
     exact &= errors.free <= jnp.where(last.passes > 0, consistency, 2 * eps)
     close = jnp.maximum(on_rows, errors.dual) <= eps**_CLOSE
     exact = (exact | (close & demands.own_tolerance)) & trusted & errors.within
@@ -120,7 +123,7 @@ def ending_of(
     blurred = (errors.dual <= _SHIFTS * demands.shift) | (
         (errors.slope <= _BLURS * demands.blur) & unabated
     )
-    blurred &= ~errors.far_out & (errors.within | (errors.dual <= consistency))
+    blurred &= ~errors.far_out & (errors.within | (errors.dual <= consistency + demands.shift / 10))
     passable = (on_rows <= consistency) & (settled | blurred)
     passable &= errors.within | (errors.plain <= consistency)
     passable |= errors.within & demands.own_tolerance

@@ -47,6 +47,7 @@ class Result(NamedTuple):
     ending: Ending
     tally: Tally
     size: Array
+    error: Array
     passes: Array
     measured: Array
     running: Array
@@ -86,7 +87,7 @@ def run(
         arrival = verify.Arrival(step.dx, jnp.where(refining, noise * step.size, 0), bias)
         errors, report = verify.judge(problem, units, point, demands[:2], demands.flat, arrival)
 
-        before = Progress(last.passes, last.size, last.tally.changes, last.measured)
+        before = Progress(last.passes, last.size, last.error, last.tally.changes, last.measured)
         ending = ending_of(system, demands, before, step, errors, jnp.isfinite(report.gap))
         going = ~(ending.exact | ending.stalled) & step.complete & jnp.isfinite(report.gap)
         # Passes from the origin reach a solution that is far out, or show that it is on a ray.
@@ -100,6 +101,7 @@ def run(
             report=report,
             ending=ending,
             size=jnp.where(stepping, step.size, jnp.inf),
+            error=errors.on_working_set,
             passes=last.passes + stepping.astype(last.passes.dtype),
             measured=~disowned,
             running=(going | ~stepping) & ~ending.inflated,
@@ -119,6 +121,7 @@ def run(
         ending=Ending(*[no] * len(Ending._fields))._replace(broken=~sound),
         tally=tally,
         size=program.full(jnp.inf),
+        error=program.full(jnp.inf),
         passes=zero,
         measured=verify.is_origin(x, z) & program.cost.is_quadratic,
         running=wanted & sound,

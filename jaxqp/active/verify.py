@@ -88,6 +88,10 @@ class Errors(NamedTuple):
     on_a_ray: Array
     inflation: Array
 
+    @property
+    def on_working_set(self) -> Array:
+        return jnp.maximum(self.held, self.dual)
+
 
 def evaluate(problem: Problem, x: Array, z: Array) -> Evaluated:
     """The multipliers of active bounds are whatever makes their variables stationary."""

@@ -190,16 +190,16 @@ def _solve_scaled(
     primal_shift, dual_shift = _shifts(system.dual_shift, condensed)
     # Relative to each variable's own curvature, so that a small one is not taken for none.
     curvature = jnp.pad(jnp.abs(matrices.diagonal()), ((0, layout.violations), (0, 0)))
-    curvature = jnp.where(curvature > 0, curvature, 1)
+    blurred, curvature = system.blur * curvature, jnp.where(curvature > 0, curvature, 1)
     weights = jnp.where(system.held, 1 / (softness + dual_shift), 0)
-    primal_shift += _ABOVE_BLUR * system.blur
-    factor, sound = _factor(operator, primal_shift * curvature, weights, system.solved)
+    diagonal = primal_shift * curvature + _ABOVE_BLUR * blurred
+    factor, sound = _factor(operator, diagonal, weights, system.solved)
 
     # Curvature below this counts as none. The rounding of P changes it at first order, and that of
     # the rows at second order, by noise whose norm grows with the square root of the size.
     eps = float(jnp.finfo(curvature.dtype).eps)
     row_noise = system.precision * (layout.n**0.5 + (layout.p + layout.m) ** 0.5) / 2
-    flat = (_FLAT * eps + 2 * system.blur) * curvature, _FLAT_ROWS * eps + row_noise**2
+    flat = _FLAT * eps * curvature + 2 * blurred, _FLAT_ROWS * eps + row_noise**2
 
     tiny, no_error = float(jnp.finfo(cost.dtype).tiny), jnp.zeros_like(cost)
 

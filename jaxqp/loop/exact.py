@@ -109,7 +109,7 @@ class Exact:
             guess,
             wanted,
             demands,
-            Rules(basis, demands.consistency),
+            Rules(trial.purpose >= int(Purpose.CAUTIOUS), demands.consistency),
             Tally(system.budget(generous), zero, zero, jnp.zeros_like(guess.z), state.history),
             record if self.settings.history else None,
             self.settings.differentiated,
@@ -140,7 +140,12 @@ class Exact:
 
     def _demands(self, facts: Facts, trial: Trial) -> Demands:
         eps, vectors = self.problem.program.eps, self.vectors
-        flat = jnp.maximum(thresholds.BLURRED * facts.P_precision, 2 * thresholds.ROUNDINGS * eps)
+        # Unless P has shown itself definite, a few of its roundings are no curvature either.
+        singular = trial.regularization.primal > 0 if self.in_slots else facts.blur > 0
+        roundings = jnp.where(
+            singular, thresholds.DATA_ROUNDINGS, self.problem.program.full(thresholds.BLURRED)
+        )
+        flat = jnp.maximum(roundings * facts.P_precision, 2 * thresholds.ROUNDINGS * eps)
         consistency = thresholds.DATA_ROUNDINGS * facts.row_precision
         consistency = jnp.maximum(consistency, eps**thresholds.CONSISTENT)
         own = not self.settings.default_atol

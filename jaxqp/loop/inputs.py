@@ -48,6 +48,11 @@ class Settings:
     P_precision: float = 0
     gram: bool = False
 
+    @property
+    def is_thorough(self) -> bool:
+        """Whether an exact active set is worth more steps than the tolerances need."""
+        return self.default_atol or self.differentiated
+
 
 class Guess(NamedTuple):
     """A warm start, over the variables and rows of the layout."""

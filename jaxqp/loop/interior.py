@@ -174,8 +174,9 @@ class Interior:
         first = self._measure(start.point, start.state)
         (x, s, z), no, zero = start.point, program.full(False, bool), program.full(0, jnp.int32)
         weights = Regularization(*map(program.full, initial_weights(program.q.dtype)))
-        thorough = settings.default_atol or settings.differentiated
-        tries = jnp.where(self._may_cross, zero + 1 + thresholds.SPARE_TRIES * thorough, 0)
+        tries = jnp.where(
+            self._may_cross, zero + 1 + thresholds.SPARE_TRIES * settings.is_thorough, 0
+        )
         early = (
             thresholds.FIRST_TRY
             if program.matrices.is_compiled

@@ -107,7 +107,7 @@ def are_inconsistent(setup: Setup, program: Program, stall: Stall, iterate: Iter
     x_size = jnp.minimum(iterate.sizes.primal, thresholds.LARGEST_GUESS * least.scales.most_x)
     rounding = 2 * jnp.maximum(setup.precision.C, setup.precision.limits) * (limits + 2 * x_size)
     tolerance = jnp.minimum(least.atol * program.scaling.rows, least.floor * x_size)
-    tolerance += least.rtol * limits
+    tolerance += least.firm_rtol * limits
     over = reduce(*(largest(jnp.maximum(jnp.abs(residual) - a, 0)) for a in (rounding, tolerance)))
     small = (over[0] == 0) | ((over[1] == 0) & (stall.steps >= thresholds.STALLS_WITHIN_TOLERANCE))
     # Such a residual is orthogonal to the columns of C.

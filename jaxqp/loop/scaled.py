@@ -158,14 +158,15 @@ def _hand_over(exact: Exact, interior: Interior, state: State, surveyed: Array) 
     x, z = setup.lone.in_x(x * columns)[: layout.n], setup.lone.in_z(z)
     guess = Guess(x, z, (held | (setup.lone.z[:hard] > 0)) & problem.program.inequality)
     passed = search.best.merit <= 1
-    purpose = jnp.where(passed, int(Purpose.LAST), int(Purpose.CROSSOVER)).astype(jnp.int32)
+    tries = search.crossover.tries - (crossing & passed).astype(jnp.int32)
+    cautious = passed & (tries < thresholds.SPARE_TRIES - 1) & exact.settings.is_thorough
+    purpose = int(Purpose.CROSSOVER) + passed.astype(jnp.int32) + cautious.astype(jnp.int32)
     ends = passed | interior.is_spent(search, state.counts)
     trial = exact.trial(guess, purpose, sent(purpose, (~ends, Stage.STEP), (ends, Stage.REVIEW)))
     # Where rounding has blurred P, a lesser proximal weight would let x drift along its null space.
     primal, dual = exact.regularization(search.regularization)
     primal = jnp.maximum(primal, setup.convexity.blur + setup.convexity.shift)
     trial = trial._replace(regularization=Regularization(primal, dual), adrift=state.trial.adrift)
-    tries = search.crossover.tries - (crossing & passed).astype(jnp.int32)
     crossover = search.crossover._replace(tries=tries, due=search.crossover.due & ~crossing)
 
     precision, convexity = setup.precision, setup.convexity

@@ -193,10 +193,9 @@ def _second_stage(
     x_size, work, flattest = reduce(
         largest(x), dot(jnp.abs(x), gradient), largest(jnp.where(program.q != 0, 1 / program.q, 0))
     )
-    typical = jnp.maximum(work / (x_size + _tiny(x)), jnp.where(flattest > 0, 1 / flattest, 0))
-    Ctz = jnp.minimum(
-        Ctz, program.eps**-0.5 * (gradient + jnp.where(flattest > 0, typical, jnp.inf))
-    )
+    least = jnp.where(flattest > 0, 1 / flattest, tolerances.scales.least_gradient)
+    typical = jnp.maximum(work / (x_size + _tiny(x)), least)
+    Ctz = jnp.minimum(Ctz, program.eps**-0.5 * (gradient + typical))
     summed = jnp.minimum(Px + Ctz, most * gradient_size / tolerances.rounding)
     on_gradient = excuse(summed, user_gradient / gradient_units)
     # Far out on a ray the gap is as large as the cost, and so is the rounding of its terms.

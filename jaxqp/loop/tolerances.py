@@ -110,6 +110,9 @@ def make_tolerances(
     def at(default: Array, strict: bool) -> Tolerances:
         atol = default if settings.default_atol else vectors.atol
         rtol = default if settings.default_rtol else vectors.rtol
+        firm = program.full(program.eps**thresholds.CONSISTENT) if settings.default_rtol else rtol
+        if strict and vectors.smoothing is not None:  # No crossover will refine such a point.
+            rtol = jnp.where(vectors.smoothing > 0, firm, rtol)
         rounding = program.full(thresholds.ROUNDINGS * program.eps)
         coarsest = jnp.maximum(precision.P, jnp.maximum(precision.C, precision.limits))
         of_data = jnp.where(coarsest > program.eps, thresholds.LARGEST_BLUR * coarsest, 0)
@@ -125,9 +128,7 @@ def make_tolerances(
             row_units=jnp.where(finite, 1 / scaling.rows, 0),
             gradient_units=gradient_units,
             dead_band=program.full(0),
-            firm_rtol=program.full(program.eps**thresholds.CONSISTENT)
-            if settings.default_rtol
-            else rtol,
+            firm_rtol=firm,
             scales=scales,
         )
 

@@ -64,10 +64,11 @@ def test_the_choice_follows_costs_and_options(change, expected):
         ({"smoothed": True}, False),
         ({"compiled": False}, False),
         ({"max_iter": 3}, False),
+        ({"factor_flops": 50_000}, False),
     ],
 )
-def test_a_dense_qp_begins_on_the_active_set_at_any_cost(change, first):
-    dense = COSTLY_LP._replace(sparse=False, linear=False, **change)
+def test_a_small_dense_qp_begins_on_the_active_set(change, first):
+    dense = COSTLY_LP._replace(sparse=False, linear=False, factor_flops=5_000)._replace(**change)
     assert Auto().resolve(dense).capabilities.active_set_first == first
 
 

@@ -80,7 +80,8 @@ def test_nothing_is_n_by_n_and_a_second_call_traces_nothing(rows):
         problem |= {"A": scipy.sparse.eye_array(50, n), "b": np.zeros(50)}
     operator, method = LinearOperator(matvec, 3.0, (3.0,)), Krylov(preconditioner="exact")
     solution = jaxqp.solve(operator, **problem, method=method)
-    assert solution.factorizations == 1 + (solution.iterations if rows == "sparse" else 0)
+    preconditioners = range(1 + solution.iterations, 2 * solution.iterations)  # crossovers too
+    assert int(solution.factorizations) in (preconditioners if rows == "sparse" else [1])
     P = scipy.sparse.diags_array(
         [-1.0, -1, 3, -1, -1], offsets=[1 - n, -1, 0, 1, n - 1], shape=(n, n)
     )
