@@ -163,7 +163,8 @@ def dense(n, active, repeats):
             f"{1e3 * seconds:.0f} ms, {solution.iterations} iterations, {solution.factorizations} "
             f"factorizations, error in x {np.abs(solution.x - planted).max():.0e}"
         )
-    print("reduced sizes:", *np.asarray(solution.history.inner)[1 : int(solution.iterations) + 1])
+    interior = ~np.asarray(solution.history.finishing)[1 : int(solution.iterations) + 1]
+    print("reduced sizes:", *np.asarray(solution.history.inner)[1 + np.flatnonzero(interior)])
     print(f"speed-up: {best[0] / best[1]:.2f}")
 
 

@@ -72,7 +72,7 @@ def solve_classes(**options):
     return jax.tree.map(lambda *a: np.stack(a).reshape(*shape, *a[0].shape[1:]), *solutions)
 
 
-def print_classes(title, iterations, eigenvalues, published=None):
+def print_classes(title, iterations, inner, published=None):
     print(f"\n{title}\n\n| ncond \\ negeig | " + " | ".join(map(str, NEGEIG)) + " |")
     print("|---" * (len(NEGEIG) + 1) + "|")
     for row, ncond in enumerate(NCOND):
@@ -83,7 +83,7 @@ def print_classes(title, iterations, eigenvalues, published=None):
     beside = f" (paper {np.mean(published):.1f})" if published else ""
     print(
         f"\nmean iterations {iterations.mean():.1f}{beside}, nonconvex classes "
-        f"{iterations[:, 1:].mean():.1f}; mean eigenvalue computations {eigenvalues.mean():.1f}"
+        f"{iterations[:, 1:].mean():.1f}; mean inner iterations {inner.mean():.1f}"
     )
 
 

@@ -6,7 +6,7 @@ published has the problems of their Tables 4 and 5 that are in the data. The oth
 folders, less the problems above --most variables or rows. Each cell is factorizations/iterations.
 The first four columns stand for HOPDM, qnHOPDM, HOPDM-mc and qnHOPDM-mc: "-mc" has five centrality
 correctors on Newton steps, and quasi-Newton steps always have them. --updates adds U1 and U3 to
-the paper's U2. Our counts include the factorizations of the start and of the finish.
+the paper's U2. Our counts include the factorizations of the start and of the crossovers.
 """
 
 import jax

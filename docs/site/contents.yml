@@ -28,6 +28,7 @@ subtrees:
       - file: docs/nonconvex
       - file: docs/bounds
       - file: docs/sparse
+      - file: docs/papers
   - caption: Reference
     entries:
       - file: docs/site/api
