@@ -9,14 +9,14 @@ from jax import Array
 
 from jaxqp.active import stage, verify
 from jaxqp.active.pivots import Rules, Tally
-from jaxqp.active.problem import Problem, Units
+from jaxqp.active.problem import Problem, Survey, Units
 from jaxqp.active.slots import FIRST_PROXIMAL, Slots
 from jaxqp.active.stage import Demands, Guess
 from jaxqp.active.weights import Weights
 from jaxqp.active.working_set import WorkingSet
 from jaxqp.backends.native import NativeMatrices
 from jaxqp.data.solution import Status
-from jaxqp.kkt.program import Report
+from jaxqp.kkt.program import Program, Report
 from jaxqp.kkt.regularization import Regularization, initial_weights
 from jaxqp.linalg.members import only_if, select
 from jaxqp.linalg.pieces import cut, glue
@@ -26,6 +26,15 @@ from jaxqp.loop.inputs import Settings, Vectors
 from jaxqp.loop.state import Answer, Facts, Purpose, Stage, State, Trial, at, sent
 
 
+def uses_slots(settings: Settings, program: Program) -> bool:
+    """Rows join slots one by one. For a large guess from the interior, a new seed is quicker."""
+    matrices, capabilities = program.matrices, settings.method.capabilities
+    dense = isinstance(matrices, NativeMatrices) and matrices.backend in ("lanes", "rows")
+    convex = program.cost.is_quadratic and not capabilities.indefinite
+    pays = capabilities.active_set_first or program.layout.n <= thresholds.LARGEST_SLOT_CROSSOVER
+    return dense and convex and pays
+
+
 @dataclasses.dataclass(frozen=True)
 class Exact:
     """If the method `judges`, a point that is found here is only a proposal."""
@@ -33,20 +42,13 @@ class Exact:
     settings: Settings
     vectors: Vectors
     problem: Problem
+    survey: Survey
     judges: bool
     linear: bool
 
     @property
     def in_slots(self) -> bool:
-        """Rows join slots one by one. For a large guess from the interior, a new seed is quicker."""
-        program, capabilities = self.problem.program, self.settings.method.capabilities
-        matrices = program.matrices
-        dense = isinstance(matrices, NativeMatrices) and matrices.backend in ("lanes", "rows")
-        convex = program.cost.is_quadratic and not capabilities.indefinite
-        pays = (
-            capabilities.active_set_first or program.layout.n <= thresholds.LARGEST_SLOT_CROSSOVER
-        )
-        return dense and convex and pays
+        return uses_slots(self.settings, self.problem.program)
 
     def system(self, facts: Facts) -> WorkingSet:
         matrices, settings = self.problem.program.matrices, self.settings
@@ -92,7 +94,6 @@ class Exact:
         )
         seed, guess = self._seed(system, state, seeded)
         zero, generous = self.problem.program.full(0), trial.purpose >= int(Purpose.LAST)
-        generous |= _is(trial, Purpose.FIRST) & self.settings.method.capabilities.active_set_first
         demands = self._demands(state.facts, trial)
 
         def record(table: Any, who: Array, round: Array, x: Array, report: Report) -> Any:
@@ -115,7 +116,7 @@ class Exact:
         return self._conclude(system, state, wanted, result)
 
     def _seed(self, system: WorkingSet, state: State, seeded: Array | bool) -> tuple[Any, Guess]:
-        """The seed with the rows of the guess, and the guess without those that it could not take."""
+        """The seed with the rows of the guess, and the guess without those that it refused."""
         (x, z, held), program, prices = state.trial.guess, self.problem.program, self.problem.prices
         regularization = state.trial.regularization
         seed = only_if(
@@ -263,6 +264,7 @@ class Exact:
                 sent(next_stage, (again, Stage.ACTIVE_SET)),
             )
         if prices is not None:
+            assert self.vectors.soft is not None
             paying = ~rows & (z >= prices)
             sides = self.problem.program.layout.sides
             rows = glue(rows | (paying & (z > 0)), self.vectors.soft & ~paying[sides])
@@ -270,15 +272,15 @@ class Exact:
 
     def trial(self, guess: Guess, purpose: Purpose | Array, fallback: Stage | Array) -> Trial:
         full = self.problem.program.full
-        counts = (
+        seeds, why, then = (
             full(int(k) if isinstance(k, int) else k, jnp.int32) for k in (0, purpose, fallback)
         )
-        return Trial(guess, self.regularization(), *counts, full(False, bool))
+        return Trial(guess, self.regularization(), seeds, why, then, full(False, bool))
 
     def _with_violations(self, result: stage.Result) -> tuple[Array, Array]:
-        """With the violations t of elastic rows, and the multipliers that keep them from falling."""
+        """With the violations t of elastic rows, and the multipliers of t ≥ 0."""
         z, prices, sides = result.origin.z, self.problem.prices, self.problem.program.layout.sides
-        if prices is None:
+        if prices is None or self.vectors.soft is None:
             return result.x, z
         pieces = verify.violations(self.problem, z, result.origin.slack), prices - z
         t, spare = (cut(piece, sides.start, sides.stop)[1] for piece in pieces)
