@@ -36,8 +36,9 @@ _PIVOTS_PER_VARIABLE = 10
 _PIVOTS_ON_DEVICES = 4
 #: How much a regularization weight changes from one seed to the next.
 _CHANGE = 300
-#: The rows are dependent if their weights leave this share of a right-hand side unmet.
-_UNMET = 1e-4
+#: Rows may be dependent if their weights leave this share of a right-hand side unmet, and a row
+#: that joins is taken to be if they leave the second share of its violation.
+_UNMET, _UNMET_BY_ONE = 1e-4, 1e-2
 
 
 class WeightSeed(NamedTuple):
@@ -148,7 +149,7 @@ class Weights:
         change = jnp.where(seed.working, origin.z + dz - work.z, 0)
         unmet = seed.regularization.dual * reduce(largest(change, self.units.rows))[0]
         free = program.equality if self.problem.has_equalities else None
-        singular = unmet > _UNMET * work.joined
+        singular = unmet > _UNMET_BY_ONE * work.joined
         found = Multipliers(work.z, change, free, self.problem.prices, None, singular)
         return work._replace(seed=seed, dx=dx), found
 
@@ -251,7 +252,7 @@ class Weights:
             return seed._replace(
                 seed=inner._replace(indices=seed.seed.indices, terms=seed.seed.terms),
                 factored=seed.working,
-                made=jnp.ones_like(due),
+                made=seed.made | wanted,
                 sound=sound,
                 factorizations=seed.factorizations + (due & real).astype(changes.dtype),
             )

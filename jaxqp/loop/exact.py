@@ -147,12 +147,15 @@ class Exact:
         )
         flat = jnp.maximum(roundings * facts.P_precision, 2 * thresholds.ROUNDINGS * eps)
         consistency = thresholds.DATA_ROUNDINGS * facts.row_precision
-        consistency = jnp.maximum(consistency, eps**thresholds.CONSISTENT)
+        # A basis must not take rows that are nearly parallel for one.
+        basis = _is(trial, Purpose.BASIS)
+        finest = jnp.where(basis, thresholds.FLOAT64_ROUNDINGS * eps, eps**thresholds.CONSISTENT)
+        consistency = jnp.maximum(
+            consistency, jnp.minimum(finest, eps**thresholds.CONSISTENT).astype(consistency.dtype)
+        )
         own = not self.settings.default_atol
         blurred = flat + facts.shift, facts.blur, facts.shift
-        wary = (
-            (trial.seeds == 0) & ~_is(trial, Purpose.BASIS) & self.problem.program.cost.is_quadratic
-        )
+        wary = (trial.seeds == 0) & ~basis & self.problem.program.cost.is_quadratic
         return Demands(vectors.atol, vectors.rtol, own, consistency, *blurred, wary)
 
     def _iteration(self, state: State, round: Array) -> Array:

@@ -15,7 +15,8 @@ def test_each_member_has_one_entry_for_each_of_its_iterations():
         problem, solution = member(data, k), member(batch, k)
         history, count = solution.history, solution.iterations + 1
         assert np.isfinite(history.gap).tolist() == [True] * count + [False] * (21 - count)
-        assert history.factored.sum() == solution.factorizations
+        # A crossover is one entry, however often it factors.
+        assert 0 <= solution.factorizations - history.factored.sum() <= solution.inner_iterations
         assert (history.updated != history.factored)[1:count].all()
         lengths = np.concatenate([history.primal_step[1:count], history.dual_step[1:count]])
         assert ((lengths > 0) & (lengths <= 1)).all()

@@ -38,6 +38,7 @@ struct Factorization {
   V* pivots;
   V* floors;  // Where each task left the floor of its pivots.
   Progress progress;
+  const V* clearly_wrong;  // Infinite where P cannot be indefinite.
 };
 
 // The work of one task.
@@ -126,7 +127,7 @@ class Elimination : Factorization<R> {
     if constexpr (R::kCount == 1) {
       if (__builtin_expect(size > least && size <= L::kHuge, true)) return pivots[step] = value;
     }
-    const V sign = size < -L::kClearlyWrong * terms ? V{} - expected : V{} + expected;
+    const V sign = size < -*this->clearly_wrong * terms ? V{} - expected : V{} + expected;
     size = sign * value;
     const auto sound = (size <= L::kHuge ? size : V{}) > 0;
     floor_ = sound ? floor_ : V{} + L::kCautiousFloor;
@@ -233,7 +234,7 @@ class Elimination : Factorization<R> {
 
 // `sound` tells whether every pivot was finite and had a clear sign, and n of them were positive.
 template <typename R, typename T = typename R::T>
-void Factor(Shape shape, Shared, Shared, Shared indices, T* values, T* diagonal, T* weights,
+void Factor(Shape shape, Shared starts, Shared, Shared indices, T* values, T* diagonal, T* weights,
             T* factor, T* sound, T* scratch) {
   using V = typename R::V;
   const Plan plan(*indices);
@@ -241,9 +242,15 @@ void Factor(Shape shape, Shared, Shared, Shared indices, T* values, T* diagonal,
   V *pivots = (V*)scratch, *floors = pivots + plan.header.size;
   T* scales = (T*)((V*)factor + plan.panel_size());
   for (std::int64_t i = 0; i < std::int64_t{shape.m} * R::kCount; ++i) scales[i] = Root(weights[i]);
+  const V share = V{} + Limits<T>::kClearlyWrong;
+  V clearly_wrong = share;
+  if (((const Index*)*starts)[shape.n] == 0) {  // P is diagonal.
+    clearly_wrong = V{} + T(__builtin_inf());
+    for (Index j = 0; j < shape.n; ++j) clearly_wrong = ((V*)values)[j] < 0 ? share : clearly_wrong;
+  }
   const Progress progress(floors + tasks, tasks);
   const Factorization<R> shared{plan,       shape.n, (V*)values, (V*)diagonal,
-                                (V*)factor, pivots,  floors,     progress};
+                                (V*)factor, pivots,  floors,     progress, &clearly_wrong};
   progress.Run(shape.threads, plan.header.factor_threads, true,
                [&](Index task) { Elimination<R>(shared, task).Eliminate(); });
   V floor{};
