@@ -42,10 +42,12 @@ class Rules(NamedTuple):
     Attributes:
         singly: Whether rows must join one at a time, which keeps the working set independent.
         consistency: The share of their terms by which dependent rows may conflict.
+        block: The first block must change fewer rows than this.
     """
 
     singly: Array
     consistency: Array
+    block: Array
 
 
 class Tally(NamedTuple):
@@ -183,7 +185,7 @@ def pivot(
         )
 
     work, no = system.begin(seed, origin), jnp.zeros_like(wanted)
-    swapped = jnp.where(rules.singly | system.is_cheap, 0, program.full(jnp.inf))
+    swapped = jnp.where(rules.singly | system.is_cheap, 0, rules.block)
     ray = jnp.zeros_like(origin.z)
     start = _State(work, jnp.zeros_like(program.q), ray, wanted, no, swapped, no, no, tally)
     end = lax.while_loop(lambda state: state.running.any(), advance, start)

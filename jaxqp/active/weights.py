@@ -30,7 +30,7 @@ _MOST_UPDATES = 16
 _SOLVES_PER_UPDATE, _FLOPS_PER_ROW = 2, 30
 #: The flops that single pivots may take, where interior steps could instead improve the guess, and
 #: where they cannot.
-_PIVOT_FLOPS, _LAST_PIVOT_FLOPS = 3e5, 1e8
+_PIVOT_FLOPS, _LAST_PIVOT_FLOPS = 3e5, 1e7
 _PIVOTS_PER_VARIABLE = 10
 #: On a device a pivot takes as many launches as an interior step, which gains more.
 _PIVOTS_ON_DEVICES = 4

@@ -95,7 +95,11 @@ class Exact:
         )
         seed, guess = self._seed(system, state, seeded)
         zero, generous = self.problem.program.full(0), trial.purpose >= int(Purpose.LAST)
-        demands = self._demands(state.facts, trial)
+        demands, budget = self._demands(state.facts, trial), system.budget(generous)
+        hopeless = (
+            thresholds.HOPELESS_SHARE * self.problem.program.layout.rows + thresholds.FEW_ROWS
+        )
+        block = jnp.where(_is(trial, Purpose.FIRST) | (budget > 0), jnp.inf, zero + hopeless)
 
         def record(table: Any, who: Array, round: Array, x: Array, report: Report) -> Any:
             entry = history.on_active_set(self.problem.program, report, x)
@@ -109,8 +113,8 @@ class Exact:
             guess,
             wanted,
             demands,
-            Rules(trial.purpose >= int(Purpose.CAUTIOUS), demands.consistency),
-            Tally(system.budget(generous), zero, zero, jnp.zeros_like(guess.z), state.history),
+            Rules(trial.purpose >= int(Purpose.CAUTIOUS), demands.consistency, block),
+            Tally(budget, zero, zero, jnp.zeros_like(guess.z), state.history),
             record if self.settings.history else None,
             self.settings.differentiated,
         )

@@ -59,6 +59,9 @@ SPARE_TRIES, STEPS_BETWEEN_TRIES = 4, 4
 FIRST_TRY = 5e-3
 #: A batch on a device waits for its worst guess, and a pivot costs as many launches as a step.
 FIRST_TRY_ON_DEVICES = 1e-5
+#: Where no pivots can be afforded, a guess is given up if this share of the rows, and a few more,
+#: are wrong in it.
+HOPELESS_SHARE, FEW_ROWS = 0.01, 16
 #: How much further that ratio must fall after one has failed.
 NEXT_TRY = 1e-2
 #: A row whose slack outweighs its multiplier by this ratio is not active.
