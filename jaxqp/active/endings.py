@@ -56,6 +56,7 @@ class Ending(NamedTuple):
         close: It is verified, but only to about half the digits.
         within: It meets the tolerances.
         biased, broken: The proximal term held it back; or the factor or the step was unsound.
+        rough: Its error is in the gradient rather than in the rows.
         drifting: Its steps go on unabated, as they would along a ray.
         inflated: Dependent rows have blown the multipliers up.
         conflict: z is a combination of rows that no point can meet.
@@ -67,6 +68,7 @@ class Ending(NamedTuple):
     close: Array
     within: Array
     biased: Array
+    rough: Array
     broken: Array
     drifting: Array
     inflated: Array
@@ -106,7 +108,7 @@ def ending_of(
     biased = ~(errors.bias <= 2 * eps)
     exact = (errors.on_working_set <= eps**_EXACT) & ~biased
     if not system.is_cheap:  # Weights leave a share of the last error, which is no rounding.
-        exact &= (errors.on_working_set <= 8 * eps) | (last.error <= eps**_CLOSE / 100)
+        exact &= (errors.on_working_set <= 8 * eps) | (errors.on_working_set > last.error / 2)
     exact &= errors.free <= jnp.where(last.passes > 0, consistency, 2 * eps)
     close = jnp.maximum(on_rows, errors.dual) <= eps**_CLOSE
     exact = (exact | (close & demands.own_tolerance)) & trusted & errors.within
@@ -134,6 +136,7 @@ def ending_of(
         close=stalled & trusted & close & errors.within & ~drifting,
         within=trusted & errors.within,
         biased=biased,
+        rough=errors.dual > 10 * errors.held,
         broken=~(system.is_sound(step.seed) & finite),
         drifting=stalled & drifting,
         inflated=inflated,

@@ -88,7 +88,7 @@ class WorkingSet(Protocol):
     def mended(
         self, regularization: Regularization, broken: Array, biased: Array
     ) -> Regularization:
-        """For another seed, after one that was `broken`, was `biased` or left rows unmet."""
+        """For another seed, after one that was `broken`, left a `biased` gradient or rows unmet."""
 
     def accuracy(self, seed: Seed) -> Accuracy: ...
 

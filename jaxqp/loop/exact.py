@@ -209,7 +209,7 @@ class Exact:
             guess=select(again & resets, trial.guess._replace(z=bare), guess),
             regularization=select(
                 again & ~resets,
-                system.mended(trial.regularization, ending.broken, ending.biased),
+                system.mended(trial.regularization, ending.broken, ending.biased | ending.rough),
                 trial.regularization,
             ),
             seeds=trial.seeds + again.astype(jnp.int32),

@@ -133,6 +133,9 @@ class Interior:
             last.crossover, system, measured, step.may_finish, best.merit <= 1, waits
         )
 
+        giving_up = (idle == thresholds.PATIENCE) & (crossover.tries > 0)
+        crossover = crossover._replace(due=crossover.due | giving_up)
+
         stall = restarts.watch(program, last.stall, measured, step.primal_length)
         feasible = last.feasible | _is_feasible(measured)
         iterate = select(failed, last.iterate, measured.iterate)

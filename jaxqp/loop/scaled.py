@@ -160,8 +160,9 @@ def _hand_over(exact: Exact, interior: Interior, state: State, surveyed: Array) 
     passed = search.best.merit <= 1
     tries = search.crossover.tries - (crossing & passed).astype(jnp.int32)
     cautious = passed & (tries < thresholds.SPARE_TRIES - 1) & exact.settings.is_thorough
-    purpose = int(Purpose.CROSSOVER) + passed.astype(jnp.int32) + cautious.astype(jnp.int32)
     ends = passed | interior.is_spent(search, state.counts)
+    cautious |= ends & ~passed
+    purpose = int(Purpose.CROSSOVER) + ends.astype(jnp.int32) + cautious.astype(jnp.int32)
     trial = exact.trial(guess, purpose, sent(purpose, (~ends, Stage.STEP), (ends, Stage.REVIEW)))
     # Where rounding has blurred P, a lesser proximal weight would let x drift along its null space.
     primal, dual = exact.regularization(search.regularization)

@@ -64,7 +64,7 @@ class Purpose(enum.IntEnum):
 
     FIRST = 0  # from cold or from a warm start, before anything is known of the problem
     CROSSOVER = 1  # while interior steps could still improve the guess
-    LAST = 2  # once they have met the tolerances
+    LAST = 2  # once they have met the tolerances, or can get no further
     CAUTIOUS = 3  # the same, with rows that join one at a time
     BASIS = 4  # for independent rows that carry the multipliers of a solution, or a certificate
 
