@@ -121,7 +121,9 @@ def ending_of(
     drifting = errors.on_a_ray | (held_back & unabated)
     drifting |= errors.far_out & ~errors.within & (system.accuracy(step.seed).bias > eps)
 
-    settled = (errors.dual <= eps**_EXACT + consistency / 100) & ~held_back & ~drifting
+    # Rows that are met only to the precision of the data leave a trace in the gradient.
+    trace = jnp.minimum(on_rows, consistency / 100)
+    settled = (errors.dual <= eps**_EXACT + trace) & ~held_back & ~drifting
     blurred = (errors.dual <= _SHIFTS * demands.shift) | (
         (errors.slope <= _BLURS * demands.blur) & unabated
     )

@@ -166,7 +166,7 @@ def judge(
 
     def floor(size: Array, inverse_least: Array, whole: Array) -> Array:
         """It stands in for missing terms, and no one large variable may raise it far."""
-        most = jnp.minimum(size, _FAR_OUT / inverse_least) + program.eps**0.5 * whole
+        most = jnp.minimum(size, _FAR_OUT / inverse_least) + program.eps * whole
         return jnp.minimum(noise / (16 * program.eps), most) + tiny
 
     row_floor = floor(x_size, nearest, x_size + typical)
