@@ -182,6 +182,8 @@ class Exact:
         proposed = self.judges & ending.stalled & ending.within
         # A point that is nearly exact is still better than what interior steps would end on.
         passable = ending.passable | (ending.close & ~mendable & ~first)
+        if self.in_slots:  # A variable with no curvature has no trustworthy unit before scaling.
+            passable &= ~first | (trial.regularization.primal == 0)
         solved = wanted & (ending.exact | passable | proposed)
         solved &= ~basis | (state.answer.status == int(Status.SOLVED))
         again = wanted & ~solved & mendable
