@@ -76,7 +76,7 @@ class Ending(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """Before a pass: how many there were, the last one's size and error, and the rows changed so far.
+    """The passes so far, the size and error of the last, and the rows that they changed.
 
     A member that is not `measured` sits the pass out.
     """

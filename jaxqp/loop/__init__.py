@@ -1,1 +1,1 @@
-"""Scaling, the one driver loop, and the tests that end it."""
+"""The stages of a solve, the loop around them, and the tests that end it."""

@@ -1,7 +1,7 @@
 """Runs the active-set stage on the members' trials, and says where each goes next."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,15 @@ from jaxqp.linalg.reductions import largest, reduce
 from jaxqp.loop import history, thresholds
 from jaxqp.loop.inputs import Settings, Vectors
 from jaxqp.loop.state import Answer, Facts, Purpose, Stage, State, Trial, at, sent
+
+
+class _Verdict(NamedTuple):
+    """Who is solved, who tries `again`, if so whether without multipliers, and who has a ray."""
+
+    solved: Array
+    again: Array
+    resets: Array
+    ray: Array
 
 
 def uses_slots(settings: Settings, program: Program) -> bool:
@@ -88,21 +97,16 @@ class Exact:
         return only_if(branch, wanted.any(), lambda: self._advance(state, wanted, seeded), state)
 
     def _advance(self, state: State, wanted: Array, seeded: Array | bool) -> State:
-        system, trial, basis = (
-            self.system(state.facts),
-            state.trial,
-            _is(state.trial, Purpose.BASIS),
-        )
+        program, trial, system = self.problem.program, state.trial, self.system(state.facts)
         seed, guess = self._seed(system, state, seeded)
-        zero, generous = self.problem.program.full(0), trial.purpose >= int(Purpose.LAST)
-        demands, budget = self._demands(state.facts, trial), system.budget(generous)
-        hopeless = (
-            thresholds.HOPELESS_SHARE * self.problem.program.layout.rows + thresholds.FEW_ROWS
-        )
+        zero, basis = program.full(0), _is(trial, Purpose.BASIS)
+        demands = self._demands(state.facts, trial)
+        budget = system.budget(generous=trial.purpose >= int(Purpose.LAST))
+        hopeless = thresholds.HOPELESS_SHARE * program.layout.rows + thresholds.FEW_ROWS
         block = jnp.where(_is(trial, Purpose.FIRST) | (budget > 0), jnp.inf, zero + hopeless)
 
         def record(table: Any, who: Array, round: Array, x: Array, report: Report) -> Any:
-            entry = history.on_active_set(self.problem.program, report, x)
+            entry = history.on_active_set(program, report, x)
             return history.record(table, entry, who & ~basis, self._iteration(state, round))
 
         result = stage.run(
@@ -143,24 +147,25 @@ class Exact:
         return seed, Guess(x, z, held)
 
     def _demands(self, facts: Facts, trial: Trial) -> Demands:
-        eps, vectors = self.problem.program.eps, self.vectors
+        program, basis = self.problem.program, _is(trial, Purpose.BASIS)
         # Unless P has shown itself definite, a few of its roundings are no curvature either.
         singular = trial.regularization.primal > 0 if self.in_slots else facts.blur > 0
-        roundings = jnp.where(
-            singular, thresholds.DATA_ROUNDINGS, self.problem.program.full(thresholds.BLURRED)
-        )
-        flat = jnp.maximum(roundings * facts.P_precision, 2 * thresholds.ROUNDINGS * eps)
-        consistency = thresholds.DATA_ROUNDINGS * facts.row_precision
+        flat = jnp.where(singular, thresholds.DATA_ROUNDINGS, program.full(thresholds.BLURRED))
+        flat = jnp.maximum(flat * facts.P_precision, 2 * thresholds.ROUNDINGS * program.eps)
         # A basis must not take rows that are nearly parallel for one.
-        basis = _is(trial, Purpose.BASIS)
-        finest = jnp.where(basis, thresholds.FLOAT64_ROUNDINGS * eps, eps**thresholds.CONSISTENT)
-        consistency = jnp.maximum(
-            consistency, jnp.minimum(finest, eps**thresholds.CONSISTENT).astype(consistency.dtype)
+        usual = program.eps**thresholds.CONSISTENT
+        finest = min(thresholds.FLOAT64_ROUNDINGS * program.eps, usual)
+        least = jnp.where(basis, finest, program.full(usual))
+        return Demands(
+            atol=self.vectors.atol,
+            rtol=self.vectors.rtol,
+            own_tolerance=not self.settings.default_atol,
+            consistency=jnp.maximum(thresholds.DATA_ROUNDINGS * facts.row_precision, least),
+            flat=flat + facts.shift,
+            blur=facts.blur,
+            shift=facts.shift,
+            wary=(trial.seeds == 0) & ~basis & program.cost.is_quadratic,
         )
-        own = not self.settings.default_atol
-        blurred = flat + facts.shift, facts.blur, facts.shift
-        wary = (trial.seeds == 0) & ~basis & self.problem.program.cost.is_quadratic
-        return Demands(vectors.atol, vectors.rtol, own, consistency, *blurred, wary)
 
     def _iteration(self, state: State, round: Array) -> Array:
         """A round of joining is an iteration, but a crossover is only one. Neither can run out."""
@@ -170,79 +175,97 @@ class Exact:
     def _conclude(
         self, system: WorkingSet, state: State, wanted: Array, result: stage.Result
     ) -> State:
-        trial, ending, program = state.trial, result.ending, self.problem.program
-        first, basis = _is(trial, Purpose.FIRST), _is(trial, Purpose.BASIS)
+        verdict = self._verdict(state, wanted, result)
+        proposal = self.judges & ~_is(state.trial, Purpose.BASIS)
+        goal = jnp.where(proposal, int(Stage.JUDGE), int(Stage.DONE)).astype(jnp.int32)
+        next_stage = sent(
+            state.stage,
+            (wanted, state.trial.fallback),
+            (wanted & (result.ending.conflict | verdict.ray), Stage.PROVE),
+            (verdict.again, Stage.ACTIVE_SET),
+            (verdict.solved, goal),
+        )
+        trial, binding = self._next_trial(system, state.trial, wanted, result, verdict), None
+        if result.touching is not None:
+            found = self._basis(system, result, verdict.solved, trial, next_stage)
+            binding, trial, next_stage = found
+        status = jnp.where(proposal, state.answer.status, int(Status.SOLVED))
+        x, z = self._with_violations(result)
+        answer = Answer(x, z, binding, result.report, status)
+        return self._counted(system, state, wanted, result, verdict.solved)._replace(
+            stage=next_stage,
+            answer=select(verdict.solved, answer, state.answer),
+            trial=trial,
+            seed=state.seed and result.seed,
+        )
 
-        # Before convexity is known, only the second seed can vouch for it.
-        resets = ending.inflated & ~ending.conflict & (trial.seeds < 2)
+    def _verdict(self, state: State, wanted: Array, result: stage.Result) -> _Verdict:
+        trial, ending, first = state.trial, result.ending, _is(state.trial, Purpose.FIRST)
+        resets = ending.inflated & ~ending.conflict & (trial.seeds < thresholds.FIRST_SEEDS)
+        # Before convexity is known, only the first two seeds can vouch for it.
         most = jnp.where(first, thresholds.FIRST_SEEDS, thresholds.CROSSOVER_SEEDS)
-        mendable = (trial.seeds + 1 < most) & (ending.stalled | ending.broken | resets)
+        unusable = ending.broken & (result.tally.changes == 0)
+        mendable = (trial.seeds + 1 < most) & (ending.stalled | unusable | resets)
         mendable &= ~(ending.biased & (state.facts.shift > 0))
-        mendable &= (result.tally.changes == 0) | ending.stalled | resets
-        proposed = self.judges & ending.stalled & ending.within
+
         # A point that is nearly exact is still better than what interior steps would end on.
         passable = ending.passable | (ending.close & ~mendable & ~first)
         if self.in_slots:  # A variable with no curvature has no trustworthy unit before scaling.
             passable &= ~first | (trial.regularization.primal == 0)
-        solved = wanted & (ending.exact | passable | proposed)
-        solved &= ~basis | (state.answer.status == int(Status.SOLVED))
+        solved = wanted & (ending.exact | passable | (self.judges & ending.stalled & ending.within))
+        solved &= ~_is(trial, Purpose.BASIS) | (state.answer.status == int(Status.SOLVED))
         again = wanted & ~solved & mendable
-        ray = ending.drifting & ~again & ~solved & program.cost.is_quadratic
+        ray = ending.drifting & ~again & ~solved & self.problem.program.cost.is_quadratic
+        return _Verdict(solved, again, resets, ray)
 
-        x, z = self._with_violations(result)
-        status = jnp.where(self.judges & ~basis, state.answer.status, int(Status.SOLVED))
-        answer, z_hard = Answer(x, z, None, result.report, status), result.origin.z
-        goal = jnp.where(self.judges & ~basis, int(Stage.JUDGE), int(Stage.DONE))
-        next_stage = sent(
-            state.stage,
-            (wanted, trial.fallback),
-            (wanted & (ending.conflict | ray), Stage.PROVE),
-            (again, Stage.ACTIVE_SET),
-            (solved, goal.astype(jnp.int32)),
-        )
+    def _next_trial(
+        self,
+        system: WorkingSet,
+        trial: Trial,
+        wanted: Array,
+        result: stage.Result,
+        verdict: _Verdict,
+    ) -> Trial:
+        """Its guess is where this one ended, or the candidate for a certificate."""
+        ending, z, (_, again, resets, ray) = result.ending, result.origin.z, verdict
+        reached = Guess(*select(ray, (result.dx, 0 * z), (result.x, z)), self._held(z))
         # A seed that broke has left nothing better than the guess.
-        reached = Guess(
-            *select(ray, (result.dx, 0 * z_hard), (result.x, z_hard)), self._held(z_hard)
-        )
-        guess = select(wanted & ~ending.broken | ending.conflict | ray, reached, trial.guess)
+        guess = select((wanted & ~ending.broken) | ending.conflict | ray, reached, trial.guess)
         # Bounds get their multipliers from the gradient. The other rows can start from none.
-        bare = jnp.where(program.layout.mask("ub", "lb"), trial.guess.z, 0)
-        mended = trial._replace(
+        bare = jnp.where(self.problem.program.layout.mask("ub", "lb"), trial.guess.z, 0)
+        mended = system.mended(trial.regularization, ending.broken, ending.biased | ending.rough)
+        return trial._replace(
             guess=select(again & resets, trial.guess._replace(z=bare), guess),
-            regularization=select(
-                again & ~resets,
-                system.mended(trial.regularization, ending.broken, ending.biased | ending.rough),
-                trial.regularization,
-            ),
+            regularization=select(again & ~resets, mended, trial.regularization),
             seeds=trial.seeds + again.astype(jnp.int32),
             adrift=trial.adrift | (wanted & ray & (not self.linear)),
         )
-        if result.touching is not None:
-            binding, mended, next_stage = self._basis(system, result, solved, mended, next_stage)
-            answer = answer._replace(binding=binding)
 
-        last = self._iteration(state, result.tally.rounds)
+    def _counted(
+        self, system: WorkingSet, state: State, wanted: Array, result: stage.Result, solved: Array
+    ) -> State:
+        """The state with this trial in its counts and its history."""
+        program, trial, first = self.problem.program, state.trial, _is(state.trial, Purpose.FIRST)
+        last, new = self._iteration(state, result.tally.rounds), solved & ~_is(trial, Purpose.BASIS)
         if self.vectors.guess is not None:  # A warm start that was the solution took no step.
             size, moved = reduce(largest(result.x), largest(result.x - trial.guess.x))
-            still = first & (moved <= program.eps**0.5 * size)
-            last = jnp.where(still, 0, last)
-        steps = jnp.where(solved & ~basis, last - state.counts.iterations, 0)
-        spent = system.factorizations(result.seed), result.tally.changes
-        table = result.tally.record
+            last = jnp.where(first & (moved <= program.eps**0.5 * size), 0, last)
+        steps = jnp.where(new, last - state.counts.iterations, 0)
+        factorizations, changes, table = (
+            system.factorizations(result.seed),
+            result.tally.changes,
+            result.tally.record,
+        )
         if table is not None:
             entry = history.on_active_set(program, result.report, result.x)
-            entry = entry._replace(inner=spent[1].astype(jnp.int32))
-            table = history.record(table, entry, solved & ~basis, last)
-            place = jnp.where(first, 0, last)
-            table = history.mark_factored(table, solved & ~basis & (spent[0] > 0), place)
-        return state._replace(
-            stage=next_stage,
-            answer=select(solved, answer, state.answer),
-            counts=state.counts.plus(wanted, steps, *spent),
-            history=table,
-            trial=mended,
-            seed=state.seed and result.seed,
-        )
+            table = history.record(
+                table, entry._replace(inner=changes.astype(jnp.int32)), new, last
+            )
+            table = history.mark_factored(
+                table, new & (factorizations > 0), jnp.where(first, 0, last)
+            )
+        counts = state.counts.plus(wanted, steps, factorizations, changes)
+        return state._replace(counts=counts, history=table)
 
     def _held(self, z: Array) -> Array:
         held, prices = self.problem.program.inequality & (z > 0), self.problem.prices

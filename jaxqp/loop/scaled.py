@@ -174,12 +174,8 @@ def _hand_over(exact: Exact, interior: Interior, state: State, surveyed: Array) 
     balance = _balance(program, search, crossing)
     # The scaling may be what misleads the active-set stage, so its last tries alternate.
     unscaled = passed & ((tries & 1) == 1)
-    units = (
-        exact.survey.units,
-        scaling_units(layout, program.scaling, balance),
-    )
     facts = Facts(
-        select(unscaled, *units),
+        select(unscaled, exact.survey.units, scaling_units(layout, program.scaling, balance)),
         precision.P,
         jnp.maximum(precision.C, precision.limits),
         convexity.blur,

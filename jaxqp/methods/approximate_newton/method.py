@@ -262,7 +262,7 @@ class _Algorithm(Method[BarrierState]):
         self, program: Program, system: Newton, direction: _BoxDirection, move: ScaledStep
     ) -> Step:
         (dx, ds, dz), primal, dual = move
-        # The driver multiplies by the lengths again.
+        # The interior stage multiplies by the lengths again.
         along = Point(
             *(jnp.where(a > 0, v / a, 0) for v, a in ((dx, primal), (ds, primal), (dz, dual)))
         )

@@ -84,7 +84,7 @@ class KrylovSolver(Direct):
                 self._residual_weights(refining is not None),
                 limit,
             )
-            # The driver answers a step that is not finite with more regularization.
+            # The loop answers a step that is not finite with more regularization.
             return (jnp.where(jnp.isnan(error), jnp.nan, dx), dz), Stats(iterations, error <= 1)
 
         system = self.system

@@ -3,7 +3,7 @@
 A start that is not strictly feasible becomes the centre of a convex proximal problem: the cost plus
 ½ρ‖x - centre‖², under the same constraints. Mehrotra's steps on it reach the interior long before
 they converge. If there is no interior they reach the feasible set to rounding, and if that is
-empty they yield the driver's usual certificate.
+empty they yield the usual certificate.
 """
 
 import jax.numpy as jnp
