@@ -105,7 +105,7 @@ def ending_of(
     trusted, on_rows = sound & ~errors.on_a_ray, jnp.maximum(errors.held, errors.free)
 
     # In a pass that refines, a row is left violated only if it depends on the working set.
-    biased = ~(errors.bias <= 2 * eps)
+    biased = ~(errors.bias <= eps / 2)
     exact = (errors.on_working_set <= eps**_EXACT) & ~biased
     if not system.is_cheap:  # Weights leave a share of the last error, which is no rounding.
         exact &= (errors.on_working_set <= 8 * eps) | (errors.on_working_set > last.error / 2)
@@ -114,7 +114,9 @@ def ending_of(
     exact = (exact | (close & demands.own_tolerance)) & trusted & errors.within
 
     unchanged = step.tally.changes == last.changes
-    stalled = (~(step.size < _STALLED * last.size) & unchanged) | (step.size == 0)
+    # Near the end, slow progress is still quicker than a new seed.
+    gain = jnp.where(biased & (errors.bias <= 8 * eps), _DRIFTING, _STALLED).astype(step.size.dtype)
+    stalled = (~(step.size < gain * last.size) & unchanged) | (step.size == 0)
     stalled = sound & ~exact & (stalled | (last.passes >= _MOST_PASSES))
     held_back = ~(errors.bias <= 8 * eps)
     unabated = step.size > _DRIFTING * last.size
@@ -124,6 +126,7 @@ def ending_of(
     # Rows that are met only to the precision of the data leave a trace in the gradient.
     trace = jnp.minimum(on_rows, consistency / 100)
     settled = (errors.dual <= eps**_EXACT + trace) & ~held_back & ~drifting
+    settled &= ~(biased & unabated & (errors.slope > 8 * eps))  # Faint curvature would stop it.
     blurred = (errors.dual <= _SHIFTS * demands.shift) | (
         (errors.slope <= _BLURS * demands.blur) & unabated
     )

@@ -156,8 +156,7 @@ class Weights:
     def move(self, work: _Work, move: Move) -> _Work:
         z, _, _, leaving = move
         working = work.seed.working & (leaving == 0)
-        joined = jnp.where(reduce(largest(leaving))[0] > 0, jnp.inf, work.joined)
-        return work._replace(seed=work.seed._replace(working=working), z=z, joined=joined)
+        return work._replace(seed=work.seed._replace(working=working), z=z)
 
     def step(self, work: _Work) -> tuple[_Work, Array, Array]:
         Cdx = self.problem.program.operator.multiply(work.dx, jnp.zeros_like(work.z))[1]
@@ -172,7 +171,7 @@ class Weights:
         joining = (scores > 0) & (scores >= jnp.where(singly, worst, 0))
         ones = joining.astype(scores.dtype)
         seed = work.seed._replace(working=work.seed.working | joining)
-        joined = jnp.where(singly & (worst > 0), worst, jnp.inf)
+        joined = jnp.where(singly & (worst > 0), worst, work.joined)
         return work._replace(seed=seed, joined=joined), reduce(dot(ones, ones))[0]
 
     def on_rows(self, work: _Work, values: Array | None = None) -> Array:

@@ -25,11 +25,11 @@ pytestmark = [
 
 #: The most kernels, and loops and branches, that each program may have.
 BUDGETS = {
-    "default": (348, 14),
-    "gradient": (424, 16),
-    "warm start in scan": (440, 16),
-    "sparse control": (769, 31),
-    "sharded": (345, 14),
+    "default": (325, 10),
+    "gradient": (445, 14),
+    "warm start in scan": (430, 12),
+    "sparse control": (735, 25),
+    "sharded": (320, 10),
 }
 
 BATCH = 1024

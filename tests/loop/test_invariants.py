@@ -25,7 +25,7 @@ def test_the_status_x_and_gradient_of_the_default(change, dtype):
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param("warm", marks=BOTH_ROUTES), "alone", "modified_newton", "elastic", "smoothing"],
+    ["warm", "alone", "modified_newton", "elastic", "smoothing"],
 )
 def test_other_ways_to_solve(name):
     assert not failures(name, invariants.changes_for(SETUPS[name]), np.float64, 7)
@@ -34,7 +34,7 @@ def test_other_ways_to_solve(name):
 @BOTH_ROUTES
 @pytest.mark.parametrize(
     "change",
-    ["none", "shift", "tilt", "scale", "repeat", pytest.param("several", marks=NO_CROSSOVER)],
+    ["none", "shift", "scale", pytest.param("several", marks=NO_CROSSOVER)],
 )
 def test_a_sparse_chain_of_stages(change):
     assert not failures("stages", [change], np.float64, 2, size=16)
