@@ -100,7 +100,7 @@ def advance(exact: Exact, state: State) -> State:
             stage=stepped.stage, search=searching, counts=stepped.counts, history=stepped.history
         )
         needed = at(state.stage, Stage.REVIEW, Stage.PROVE, Stage.JUDGE).any()
-        return lax.cond(needed, lambda: _review(exact, interior, state), lambda: state)
+        return only_if(compiled, needed, lambda: _review(exact, interior, state), state)
 
     def has_work(state: State) -> Array:
         busy = at(state.stage, Stage.STEP, Stage.REVIEW, Stage.PROVE, Stage.JUDGE)
