@@ -86,7 +86,7 @@ class Weights:
 
     def budget(self, generous: Array) -> Array:
         program = self.problem.program
-        if self.matrix_free:  # Each pivot would take a whole iterative solve.
+        if not program.matrices.stores_P:  # Each pivot would take many calls of the user's code.
             return program.full(0)
         each = (
             _SOLVES_PER_UPDATE * program.matrices.solve_flops
