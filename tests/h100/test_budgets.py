@@ -25,7 +25,7 @@ pytestmark = [
 
 #: The most kernels, and loops and branches, that each program may have.
 BUDGETS = {
-    "default": (325, 10),
+    "default": (290, 9),
     "gradient": (445, 14),
     "warm start in scan": (430, 12),
     "sparse control": (735, 25),
